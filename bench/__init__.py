@@ -1,0 +1,1 @@
+"""Benchmarks of jadmm beside its peers. Run them with ``make bench``."""

@@ -1,0 +1,82 @@
+"""The linear solve inside a derivative: direct if small, matrix-free if large, always checked."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from jadmm import loop
+from jadmm.implicit.krylov import Matvec, gmres
+from jadmm.linalg import tree
+from jadmm.linalg.products import matvec, rmatvec
+
+# Up to this size, building and factoring the matrix costs about as much as iterating.
+_DIRECT_SIZE = 200
+# Up to this size, a system that defeats the first attempt is worth a singular value decomposition.
+_RESCUE_SIZE = 1500
+
+
+def checked_solve(apply: Callable[[Any], Any], rhs: Any, solver: Callable[[Any], Any] | None) -> Any:
+    """Solve ``apply(d) = rhs`` over pytrees, or return NaN.
+
+    A singular system, which a dual that is not unique gives, has its least-squares solution.
+    """
+    target, unravel = ravel_pytree(rhs)
+    size, eps = target.size, float(jnp.finfo(target.dtype).eps)
+    if size == 0:
+        return rhs
+    # Cotangents come in any units, and their squares must not underflow.
+    unit = jnp.max(jnp.abs(target))
+    unit = jnp.where(unit > 0, unit, 1)
+    target = target / unit
+
+    def flat(d: jax.Array) -> jax.Array:
+        return ravel_pytree(apply(unravel(d)))[0]
+
+    zero = jnp.zeros_like(target)
+    if solver is not None:
+        d = ravel_pytree(solver(unravel(target)))[0]
+    elif size <= _DIRECT_SIZE:
+        d = loop.when(jnp.any(target != 0), lambda _: _direct(flat, target), zero, scratch=size**2)
+    else:
+        d = gmres(flat, target, tolerance=eps**0.8)
+    solved = tree.norm(flat(d) - target) <= eps**0.55 * tree.norm(target)
+    d = jnp.where(solved, d, jnp.nan)
+    if size <= _RESCUE_SIZE:
+        hopeful = ~solved & jnp.isfinite(target).all()
+        d = loop.when(hopeful, lambda _: _least_squares(flat, target), d, cpu_width=1, scratch=size**2)
+    return unravel(d * unit)
+
+
+def _matrix(apply: Matvec, like: jax.Array) -> jax.Array:
+    return jax.vmap(apply, out_axes=1)(loop.varying(jnp.eye(like.size, dtype=like.dtype)))
+
+
+def _direct(apply: Matvec, rhs: jax.Array) -> jax.Array:
+    factor, _, order = jax.lax.linalg.lu(_matrix(apply, rhs))
+    half = jax.scipy.linalg.solve_triangular(factor, rhs[order], lower=True, unit_diagonal=True)
+    d = jax.scipy.linalg.solve_triangular(factor, half)
+    # A pivot that is only rounding adds an arbitrary null vector, which no residual would show.
+    pivots = jnp.abs(jnp.diagonal(factor))
+    return jnp.where(pivots.min() > _noise(rhs) * pivots.max(), d, jnp.nan)
+
+
+def _least_squares(apply: Matvec, rhs: jax.Array) -> jax.Array:
+    matrix = _matrix(apply, rhs)
+    finite = jnp.isfinite(matrix).all()
+    U, values, Vt = jnp.linalg.svd(jnp.where(finite, matrix, 0))
+    noise = _noise(rhs) * values[0]
+    kept = values > noise
+    weights = rmatvec(U, rhs)
+    d = matvec(Vt.T, jnp.where(kept, weights / values, 0))
+    # Unless the singular values that are dropped stand well apart from the rest, the matrix is
+    # ill-conditioned and not singular, and dropping them would be wrong.
+    clear = jnp.all(~kept | (values > 30 * noise))
+    return jnp.where(finite & clear, d, jnp.nan)
+
+
+def _noise(rhs: jax.Array) -> float:
+    """The relative size below which a singular value cannot be told from zero."""
+    return 4 * rhs.size**0.5 * float(jnp.finfo(rhs.dtype).eps)

@@ -1,0 +1,1 @@
+"""Factorisations, linear maps and arithmetic on pytrees."""

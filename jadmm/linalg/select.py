@@ -1,0 +1,51 @@
+"""Choose a fixed number of entries without sorting, which XLA does slowly on CPU."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+_WORD = 32
+
+
+def positions(mask: jax.Array, count: int) -> jax.Array:
+    """The indices of the first `count` true entries of a vector, padded with its length.
+
+    The mask is packed into words. The r-th true entry is in the first word at which the running
+    count passes r, and bisection on that word's bits finds it.
+    """
+    n = len(mask)
+    bits = jnp.pad(mask, (0, -n % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
+    words = jnp.sum(bits << jnp.arange(_WORD, dtype=jnp.uint32)[None], axis=1, dtype=jnp.uint32)
+    ends = jnp.cumsum(lax.population_count(words))
+    rank = jnp.arange(count, dtype=jnp.uint32)
+    which = jnp.sum(ends[None] <= rank[:, None], axis=1, dtype=jnp.int32)
+    word = take(words, which)
+    rank = rank + lax.population_count(word) - take(ends, which)
+    place = jnp.zeros_like(word)
+    for half in (16, 8, 4, 2, 1):
+        below = lax.population_count(word & ((1 << (place + half)) - 1))
+        place = jnp.where(below <= rank, place + half, place)
+    return jnp.minimum(which * _WORD + place.astype(jnp.int32), n)
+
+
+def largest(score: jax.Array, count: int, halvings: int = 7) -> jax.Array:
+    """The indices of about the `count` largest scores, which lie in [0, 1], as `positions`."""
+
+    def halve(_: jax.Array, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        level, width = bracket
+        fits = jnp.sum((score >= level - width).astype(score.dtype)) <= count
+        return jnp.where(fits, level - width, level), width / 2
+
+    one = jnp.ones_like(score[0])
+    level, _ = lax.fori_loop(0, halvings, halve, (one, one / 2))
+    return positions(score >= level, count)
+
+
+def take(vector: jax.Array, index: jax.Array) -> jax.Array:
+    """``vector[index]``, where padding reads the last entry."""
+    return vector.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def spread(values: jax.Array, index: jax.Array, n: int) -> jax.Array:
+    """A vector of n zeros with `values` at `index`, less the padding."""
+    return jnp.zeros(n, values.dtype).at[index].set(values, mode="drop", wrap_negative_indices=False)

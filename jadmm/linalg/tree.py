@@ -1,0 +1,78 @@
+"""Arithmetic that treats a pytree of arrays as one vector."""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def add(x: Any, y: Any) -> Any:
+    """x + y."""
+    return jax.tree.map(operator.add, x, y)
+
+
+def sub(x: Any, y: Any) -> Any:
+    """x − y."""
+    return jax.tree.map(operator.sub, x, y)
+
+
+def scale(factor: Any, x: Any) -> Any:
+    """factor·x."""
+    return jax.tree.map(lambda leaf: factor * leaf, x)
+
+
+def add_scaled(x: Any, factor: Any, y: Any) -> Any:
+    """x + factor·y."""
+    return jax.tree.map(lambda a, b: a + factor * b, x, y)
+
+
+def zeros_like(x: Any) -> Any:
+    """The zero of x's space."""
+    return jax.tree.map(jnp.zeros_like, x)
+
+
+def total(x: Any) -> jax.Array:
+    """The sum of all entries."""
+    return functools.reduce(operator.add, map(jnp.sum, jax.tree.leaves(x)))
+
+
+def vdot(x: Any, y: Any) -> jax.Array:
+    """⟨x, y⟩."""
+    return total(jax.tree.map(operator.mul, x, y))
+
+
+def norm(x: Any) -> jax.Array:
+    """‖x‖₂."""
+    return jnp.sqrt(vdot(x, x))
+
+
+def every(x: Any) -> jax.Array:
+    """Whether all entries are true."""
+    return functools.reduce(operator.and_, map(jnp.all, jax.tree.leaves(x)), jnp.asarray(True))
+
+
+def where(condition: jax.Array, x: Any, y: Any) -> Any:
+    """x if the scalar condition holds, else y."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), x, y)
+
+
+def size(x: Any) -> int:
+    """The number of entries."""
+    return sum(map(jnp.size, jax.tree.leaves(x)))
+
+
+def dtype(x: Any) -> jnp.dtype:
+    """The dtype of the entries."""
+    return jnp.result_type(*jax.tree.leaves(x))
+
+
+def is_float(leaf: Any) -> bool:
+    """Whether a leaf holds floating-point numbers."""
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def cast(x: Any, to: Any) -> Any:
+    """Convert the floating-point leaves to a dtype. Integers may be indices, so they stay."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, to) if is_float(leaf) else leaf, x)

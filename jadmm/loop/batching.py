@@ -1,0 +1,97 @@
+"""Tools for writing batching rules and for calling one-instance code on a batch."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+
+def hoist(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """Return `closed` and `constants` with ``closed(constants, *args) == fn(*args)``.
+
+    Custom rules see only their arguments. `jax.closure_convert` is not enough: it leaves behind
+    values that are batched but not differentiated.
+    """
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+
+    def closed(constants: Sequence[Any], *args: Any) -> Any:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args)))
+
+    return closed, list(traced.consts)
+
+
+def varying(tree: Any) -> Any:
+    """Under `shard_map`, mark a loop's first carry as differing between devices."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if not axes:
+        return tree
+
+    def mark(leaf: Any) -> Any:
+        marked = jax.typeof(leaf).manual_axis_type.varying
+        return lax.pcast(leaf, tuple(axis for axis in axes if axis not in marked), to="varying")
+
+    return jax.tree.map(mark, tree)
+
+
+def by_sharing(fn: Callable[..., Any], matrix: Any, *args: Any) -> Any:
+    """Call ``fn(shared, matrix, *args)``, telling it whether `vmap` shares `matrix` in a batch.
+
+    A shared matrix repays a costly factor and a private one does not. `fn` must return the same
+    shapes either way and close over no arrays. It cannot be differentiated.
+    """
+
+    @custom_vmap
+    def call(*args: Any) -> Any:
+        return fn(False, *args)
+
+    @call.def_vmap
+    def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        shared = size > 1 and not any(jax.tree.leaves(batched[0]))
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        out = jax.vmap(lambda *args: fn(shared, *args), axes)(*args)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return call(matrix, *args)
+
+
+def broadcast(fn: Callable[..., Any], args: Sequence[Any], batches: Sequence[tuple]) -> Any:
+    """Map `fn` over leading axes that broadcast as in NumPy, without copying any argument.
+
+    Args:
+        fn: Solves one instance.
+        args: Its arguments, each a pytree. Axes along which the first is shared are mapped
+            innermost, so put the matrix first.
+        batches: For each argument, the shape of its leaves' leading axes.
+    """
+    shape = np.broadcast_shapes(*batches)
+    if not shape:
+        return fn(*args)
+    padded = [(1,) * (len(shape) - len(batch)) + tuple(batch) for batch in batches]
+    # Axes that the same arguments have become one, since each vmap costs a trace.
+    groups: dict[tuple[bool, ...], list[int]] = {}
+    for axis in range(len(shape)):
+        groups.setdefault(tuple(batch[axis] != 1 for batch in padded), []).append(axis)
+    patterns = sorted(groups, reverse=True)
+    order = [axis for pattern in patterns for axis in groups[pattern]]
+    sizes = {pattern: math.prod(shape[axis] for axis in groups[pattern]) for pattern in patterns}
+    patterns = [pattern for pattern in patterns if any(pattern)]
+
+    def gather_axes(i: int, leaf: jax.Array) -> jax.Array:
+        core = leaf.shape[len(batches[i]) :]
+        leaf = leaf.reshape(padded[i] + core).transpose(*order, *range(len(shape), len(shape + core)))
+        return leaf.reshape(tuple(sizes[pattern] for pattern in patterns if pattern[i]) + core)
+
+    def restore_axes(leaf: jax.Array) -> jax.Array:
+        core = leaf.shape[len(patterns) :]
+        leaf = leaf.reshape(tuple(shape[axis] for axis in order) + core)
+        return leaf.transpose(*np.argsort(order).tolist(), *range(len(shape), leaf.ndim))
+
+    for pattern in reversed(patterns):
+        fn = jax.vmap(fn, tuple(0 if has else None for has in pattern))
+    args = [jax.tree.map(lambda leaf, i=i: gather_axes(i, leaf), arg) for i, arg in enumerate(args)]
+    return jax.tree.map(restore_axes, fn(*args))

@@ -1,0 +1,71 @@
+"""The refilling pool.
+
+Plain `vmap` of a `while_loop` steps every instance until the slowest ends. The pool instead holds
+a fixed number of slots. Each round it reads the instances in its slots, advances them, writes
+them back, and gives the slots of those that finished to instances that are waiting. Shapes are
+static, so it is one compiled loop on any back end, and since an instance only ever sees its own
+data, the schedule cannot change its answer.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jadmm.loop.batching import varying
+
+
+def read(leaf: jax.Array, slots: jax.Array) -> jax.Array:
+    """The rows of `leaf` that are in the slots, which are all in range."""
+    if len(slots) == 1:
+        return lax.dynamic_slice_in_dim(leaf, slots[0], 1, allow_negative_indices=False)
+    return leaf.at[slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _write(leaf: jax.Array, slots: jax.Array, rows: jax.Array) -> jax.Array:
+    if len(slots) == 1:
+        return lax.dynamic_update_slice_in_dim(leaf, rows, slots[0], 0, allow_negative_indices=False)
+    return leaf.at[slots].set(rows, mode="drop", wrap_negative_indices=False)
+
+
+def pool(
+    advance: Callable[[jax.Array, jax.Array, Any], tuple[Any, jax.Array]],
+    states: Any,
+    pending: jax.Array,
+    width: int,
+    leave: int = 0,
+) -> Any:
+    """Advance the pending instances, `width` at a time, until at most `leave` are unfinished.
+
+    Args:
+        advance: Maps the slots' indices, which slots are live, and their states to new states
+            and which instances go on.
+        states: A pytree with one row for each instance.
+        pending: Which instances need work.
+        width: The number of slots.
+        leave: The number of stragglers to leave for a narrower pool.
+    """
+    size = len(pending)
+    rank = jnp.cumsum(pending, dtype=jnp.int32)
+    count = rank[-1]
+    everyone = jnp.arange(size, dtype=jnp.int32)
+    queue = jnp.zeros_like(everyone).at[jnp.where(pending, rank - 1, size)].set(everyone, mode="drop")
+
+    def unfinished(carry: tuple[Any, ...]) -> jax.Array:
+        return count - carry[-1] > leave
+
+    def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        states, tickets, finished = carry
+        # A ticket is a place in the queue. A slot whose ticket is past the end is idle.
+        live, slots = tickets < count, read(queue, jnp.minimum(tickets, size - 1))
+        rows, going = advance(slots, live, jax.tree.map(lambda leaf: read(leaf, slots), states))
+        targets = jnp.where(live, slots, size)
+        states = jax.tree.map(lambda leaf, new: _write(leaf, targets, new), states, rows)
+        freed = live & ~going
+        order = finished + jnp.cumsum(freed, dtype=jnp.int32)
+        return states, jnp.where(freed, order + width - 1, tickets), order[-1]
+
+    start = varying((states, jnp.arange(width, dtype=jnp.int32), jnp.int32(0)))
+    return lax.while_loop(unfinished, turn, start)[0]

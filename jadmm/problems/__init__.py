@@ -1,0 +1,1 @@
+"""Ready-made solvers: each checks its data, scales it, calls a method and certifies."""

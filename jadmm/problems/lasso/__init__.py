@@ -1,0 +1,5 @@
+"""The lasso."""
+
+from jadmm.problems.lasso.api import lasso
+
+__all__ = ["lasso"]

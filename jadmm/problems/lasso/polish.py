@@ -1,0 +1,127 @@
+"""Polish: ADMM finds the support long before the digits, so finish on a few columns.
+
+Both polishes descend within an orthant, where the objective is quadratic. An entry that would
+cross zero stops at zero, and one that is pulled hard enough leaves zero, so they also mend a
+support that is slightly wrong. Neither is trusted: the gap judges what they return.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jadmm import loop
+from jadmm.linalg import select, tree
+from jadmm.linalg.factor import cholesky, cholesky_solve
+from jadmm.linalg.products import matvec
+from jadmm.problems.lasso.scaled import Penalty, Scaled
+
+_BURST, _BURSTS = 4, 8
+_NEWTON_STEPS = 6
+
+
+def working_set_size(m: int, n: int) -> int:
+    """How many columns a quick polish takes.
+
+    A polish costs some tens of passes over a size×size matrix, and a step of ADMM costs
+    n·min(m, n) at the much higher rate of a matrix product. This size makes a polish cost a few
+    steps, rounded to whole vector registers.
+    """
+    return min(n, 16 * max(3, round((n * min(m, n)) ** 0.25 / 4)))
+
+
+def _candidates(penalty: Penalty, x: jax.Array, y: jax.Array, count: int) -> jax.Array:
+    """The support, then the entries that are nearest to joining it."""
+    if count == len(x):
+        return jnp.arange(count, dtype=jnp.int32)
+    pull = penalty.pull(y)
+    nearness = jnp.where(pull > 0, pull / (pull + penalty.l1), 0)
+    return select.largest(jnp.where(x != 0, 1, 0.99 * nearness), count)
+
+
+def _stay_in_orthant(moved: jax.Array, x: jax.Array, descent: jax.Array, g: Penalty) -> jax.Array:
+    crossed = moved * jnp.where(x != 0, x, descent) < 0
+    return jnp.where(crossed if g.positive else crossed & (g.l1 > 0), 0, moved)
+
+
+def quick_polish(problem: Scaled, x: jax.Array, y: jax.Array, rtol: jax.Array) -> jax.Array:
+    """Conjugate gradients on a working set, whose Gram matrix fits in the fastest cache."""
+    m, n = problem.columns.A.shape
+    index = _candidates(problem.penalty, x, y, working_set_size(m, n))
+    gram, At_b = problem.columns.block(index), select.take(problem.At_b, index)
+    penalty = problem.penalty.on(index)
+    x = jnp.where(index < n, select.take(x, index), 0)
+    # The gap is about the largest violation over l1, times the objective.
+    noise = jnp.finfo(x.dtype).eps * jnp.sqrt(problem.b_squared)
+    goal = jnp.maximum(rtol / 2 * jnp.min(penalty.l1), noise) ** 2
+
+    def bend(d: jax.Array) -> jax.Array:
+        return matvec(gram, d) + penalty.ridge(d)
+
+    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        x, direction, bent, curvature, _ = state
+        descent = penalty.descent(x, At_b - bend(x))
+        conjugacy = jnp.maximum(-jnp.sum(descent * bent) / curvature, 0)
+        direction = descent + jnp.where(x != 0, conjugacy * direction, 0)
+        bent = bend(direction)
+        curvature = jnp.sum(direction * bent)
+        curvature = jnp.where(curvature > 0, curvature, jnp.inf)
+        slope = jnp.sum(descent * direction)
+        x = _stay_in_orthant(x + slope / curvature * direction, x, descent, penalty)
+        return x, direction, bent, curvature, jnp.abs(slope)
+
+    def burst(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+        return carry[0] + 1, loop.repeat(_BURST, step, carry[1])
+
+    zero, infinite = jnp.zeros_like(x), jnp.full_like(goal, jnp.inf)
+    start = loop.varying((jnp.int32(0), (x, zero, zero, infinite, infinite)))
+    _, (x, *_) = jax.lax.while_loop(lambda c: (c[0] < _BURSTS) & (c[1][-1] > goal), burst, start)
+    return select.spread(x, index, n)
+
+
+def newton_size(m: int, n: int) -> int:
+    """How many columns a Newton polish takes: a solution needs at most m, and a guess a few more."""
+    return min(n, m + max(8, m // 4))
+
+
+def newton_polish(problem: Scaled, x: jax.Array, y: jax.Array) -> jax.Array:
+    """Newton steps on the support, which do not care how ill-conditioned it is."""
+    m, n = problem.columns.A.shape
+    size = newton_size(m, n)
+    index = _candidates(problem.penalty, x, y, size)
+    penalty = problem.penalty.on(index)
+    gram = problem.columns.block(index) + jnp.diag(penalty.ridge(jnp.ones(size, x.dtype)))
+    eye = jnp.eye(size, dtype=x.dtype)
+    # This keeps dependent columns factorable. The step along their null space is then long, and
+    # ends where an entry reaches zero, which is how a surplus column leaves.
+    damping = 4 * size**0.5 * jnp.finfo(x.dtype).eps * eye
+
+    def step(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        x, may_grow = state
+        y = select.take(problem.gradient(select.spread(x, index, n), exact=True)[0], index)
+        descent = penalty.descent(x, y)
+        # One entry joins at a time, at the minimum of a face, so that it moves the right way.
+        outside = jnp.where(x == 0, jnp.abs(descent), 0)
+        joining = may_grow & (outside > 0) & (outside == jnp.max(outside))
+        face = (x != 0) | joining | ((penalty.l1 == 0) & (not penalty.positive))
+        factor = cholesky(jnp.where(face[:, None] & face[None], gram + damping, eye))
+        direction = cholesky_solve(factor, jnp.where(face, descent, 0))
+        # Try the full step, some shorter ones, and the step to the first zero, which always helps.
+        blocked = _stay_in_orthant(x + direction, x, descent, penalty) == 0
+        reach = jnp.where(blocked & (x != 0), -x / direction, 1)
+        lengths = jnp.min(reach) ** jnp.linspace(0, 1, 5, dtype=x.dtype)
+        lengths = lengths.at[-1].set(jnp.min(reach))
+
+        def attempt(length: jax.Array) -> tuple[jax.Array, jax.Array]:
+            moved = _stay_in_orthant(x + length * direction, x, descent, penalty)
+            moved = jnp.where(blocked & (reach <= length) & (x != 0), 0, moved)
+            d = moved - x
+            return moved, jnp.sum(d * (descent - matvec(gram, d) / 2))
+
+        points, gains = jax.vmap(attempt)(lengths)
+        best = jnp.argmax(gains)
+        return tree.where(gains[best] > 0, points[best], x), ~jnp.any(blocked & (x != 0))
+
+    x = jnp.where(index < n, select.take(x, index), 0)
+    x, _ = loop.repeat(_NEWTON_STEPS, step, (x, jnp.asarray(False)))
+    return select.spread(x, index, n)

@@ -1,0 +1,145 @@
+"""What a function must have, and helpers for writing one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jadmm.inputs import working_dtype
+from jadmm.linalg import tree
+from jadmm.pytree import Module, as_leaf, static
+
+
+class Function(Module):
+    """A closed convex function of one instance. Subclasses are dataclasses and pytrees.
+
+    Only `prox` is required. Constructors do not validate, because JAX passes placeholders and
+    batches through them: shapes are checked by `check` and values by `valid`.
+    """
+
+    def __call__(self, x: Any) -> Any:
+        """f(x): +∞ outside a set, or ``None`` if the value is not known."""
+        return None
+
+    def prox(self, v: Any, step: Any) -> Any:
+        """argmin f(x) + ‖x−v‖²/(2·step), of v's shape, for a scalar step > 0."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(v, step).")
+
+    def check(self, x: Any) -> None:
+        """Raise `ValueError` if the function cannot take an argument of x's shape."""
+
+    def valid(self) -> Any:
+        """Whether the parameters define a proper convex function. If not, solvers say `INVALID`."""
+        return True
+
+    def prepare(self) -> "Function":
+        """The same function, holding whatever makes many proxes cheap, such as a factor."""
+        return self
+
+    def curvature(self) -> Any:
+        """A typical second derivative, from which rho starts, or ``None`` if there is none."""
+        return None
+
+
+class Custom(Function):
+    """A function given by its prox, or a monotone operator given by its resolvent.
+
+    Args:
+        prox: ``prox(v, step)`` returns argmin f(x) + ‖x−v‖²/(2·step), or (I + step·F)⁻¹v, of v's
+            shape. It may close over arrays, and solutions are differentiable in them.
+        value: ``value(x)`` returns f(x). Without it, a solution's `objective` is ``None``.
+    """
+
+    resolvent: Callable[[Any, Any], Any] = static()
+    value: Callable[[Any], Any] | None = static()
+
+    def __init__(self, prox: Callable[[Any, Any], Any], value: Callable[[Any], Any] | None = None):
+        if not callable(prox) or not (value is None or callable(value)):
+            raise TypeError("Custom takes functions: prox(v, step) and, optionally, value(x).")
+        vars(self).update(resolvent=prox, value=value)
+
+    def __call__(self, x: Any) -> Any:
+        if self.value is None:
+            return None
+        x = as_point(x)
+        value = self.value(x)
+        if jnp.ndim(value):
+            raise ValueError(f"Custom's value must return a scalar, not shape {jnp.shape(value)}.")
+        return jnp.asarray(value, tree.dtype(x))
+
+    def prox(self, v: Any, step: Any) -> Any:
+        v = as_point(v)
+        x = self.resolvent(v, step)
+        given, returned = jax.tree.map(jnp.shape, v), jax.tree.map(jnp.shape, x)
+        if given != returned:
+            raise ValueError(f"Custom's prox must keep the shape {given}, but returned {returned}.")
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), x, v)
+
+
+def as_function(name: str, f: Any) -> Function:
+    """`f` itself, or a wrapper around any object that has ``prox(v, step)``."""
+    if isinstance(f, Function):
+        return f
+    if isinstance(f, type):
+        raise TypeError(f"{name} is the class {f.__name__}. Make one first: {f.__name__}(...).")
+    if not callable(getattr(f, "prox", None)):
+        raise TypeError(
+            f"{name} must be a function from jadmm.prox, not a {type(f).__name__}. Wrap your own "
+            "prox in prox.Custom, or a differentiable function in prox.Smooth."
+        )
+    return Custom(f.prox, f if callable(f) else None)
+
+
+def as_point(x: Any) -> Any:
+    """An array or a pytree of arrays, in one floating-point dtype."""
+    x = as_leaf(x)
+    dtype = working_dtype(x)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x)
+
+
+def entrywise(fn: Callable[..., Any], x: Any, *parameters: Any) -> Any:
+    """Map `fn` over x's leaves, with parameters that broadcast to each leaf or match x's tree."""
+    leaves, structure = jax.tree.flatten(as_point(x))
+    columns = [_for_each_leaf(parameter, structure) for parameter in parameters]
+    return structure.unflatten(
+        fn(leaf, *(jnp.asarray(value, leaf.dtype) for value in values))
+        for leaf, *values in zip(leaves, *columns, strict=True)
+    )
+
+
+def _for_each_leaf(parameter: Any, structure: Any) -> list[Any]:
+    if jax.tree.structure(parameter) == structure:
+        return jax.tree.leaves(parameter)
+    return [parameter] * structure.num_leaves
+
+
+def check_entrywise(f: Function, x: Any, *names: str) -> None:
+    """Check that the named parameters of `f` broadcast to x."""
+    leaves, structure = jax.tree.flatten(x)
+    for name in names:
+        for leaf, value in zip(leaves, _for_each_leaf(getattr(f, name), structure), strict=True):
+            shape, wanted = np.shape(value), np.shape(leaf)
+            pairs = zip(shape[::-1], wanted[::-1], strict=False)
+            if len(shape) > len(wanted) or any(got not in (1, size) for got, size in pairs):
+                raise ValueError(
+                    f"{type(f).__name__}'s {name} has shape {shape}, which does not broadcast to "
+                    f"its argument's shape {wanted}. A function sees one instance: for a batch, "
+                    "use jax.vmap."
+                )
+
+
+def non_negative(*parameters: Any) -> jax.Array:
+    """Whether no entry is below zero."""
+    return tree.every(jax.tree.map(lambda leaf: jnp.asarray(leaf) >= 0, parameters))
+
+
+def rounding(x: Any) -> float:
+    """The relative error by which a point may miss a set and still count as inside it."""
+    return float(jnp.finfo(tree.dtype(x)).eps) ** 0.75
+
+
+def indicator(inside: Any, x: Any) -> jax.Array:
+    """0 if every entry of `inside` holds and +∞ if not, in x's dtype."""
+    return jnp.where(tree.every(inside), 0, jnp.inf).astype(tree.dtype(x))

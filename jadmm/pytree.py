@@ -1,0 +1,64 @@
+"""The base class that makes functions, methods and results immutable JAX pytrees."""
+
+import dataclasses
+from typing import Any, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+
+def static(**kwargs: Any) -> Any:
+    """Declare a hashable field that is part of the tree's structure, so changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+def _is_numbers(value: Any) -> bool:
+    if isinstance(value, list) or type(value) is tuple:
+        return len(value) > 0 and all(map(_is_numbers, value))
+    return isinstance(value, int | float | np.number)
+
+
+def as_leaf(value: Any) -> Any:
+    """Read nested lists of numbers and data frames as one array, and leave the rest alone."""
+    if isinstance(value, list | tuple) and _is_numbers(value):
+        return np.asarray(value)
+    if hasattr(value, "to_numpy"):
+        return value.to_numpy()
+    return value
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Module:
+    """Subclasses are frozen dataclasses whose fields are pytree children, unless `static`."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        children = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(module: Module) -> tuple[list[Any], tuple[Any, ...]]:
+            keyed = [(jax.tree_util.GetAttrKey(name), getattr(module, name)) for name in children]
+            return keyed, tuple(getattr(module, name) for name in fixed)
+
+        def unflatten(structure: tuple[Any, ...], values: Any) -> Module:
+            # JAX rebuilds trees around placeholders, so the constructor must not run.
+            module = object.__new__(cls)
+            vars(module).update(zip(fixed + children, (*structure, *values), strict=True))
+            return module
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            if not field.metadata.get("static"):
+                vars(self)[field.name] = as_leaf(getattr(self, field.name))
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        unknown = changes.keys() - vars(self).keys()
+        if unknown:
+            raise TypeError(f"{type(self).__name__} has no field {', '.join(sorted(unknown))}.")
+        module = object.__new__(type(self))
+        vars(module).update(vars(self), **changes)
+        return module
