@@ -53,7 +53,9 @@ def attach(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(equation: Any, parameters: Any, point: Any, outputs: Any, usable: Any, solver: Any) -> Any:
+def _attach(
+    equation: Any, parameters: Any, point: Any, outputs: Any, usable: Any, solver: Any
+) -> Any:
     return point, outputs
 
 
@@ -124,7 +126,9 @@ def _stand_in(usable: jax.Array, data: Any) -> tuple[Any, jax.Array]:
 def _stand_in_jvp(primals: Any, tangents: Any) -> Any:
     data, any_usable = _stand_in(*primals)
     passed = jax.tree.map(
-        lambda t, leaf: _no_tangent(leaf) if isinstance(t, SymbolicZero) else _only_if(any_usable, t),
+        lambda t, leaf: (
+            _no_tangent(leaf) if isinstance(t, SymbolicZero) else _only_if(any_usable, t)
+        ),
         tangents[1],
         data,
     )

@@ -83,7 +83,12 @@ def _cycle(apply: Matvec, rhs: jax.Array, length: int, goal: jax.Array) -> jax.A
         return k + 1, basis, upper.at[:, k].set(column.at[k].set(radius)[:length]), turn
 
     basis = jnp.zeros((length + 1, rhs.size), rhs.dtype).at[0].set(rhs / size)
-    start = (jnp.int32(0), basis, jnp.eye(length, dtype=rhs.dtype), jnp.eye(length + 1, dtype=rhs.dtype))
+    start = (
+        jnp.int32(0),
+        basis,
+        jnp.eye(length, dtype=rhs.dtype),
+        jnp.eye(length + 1, dtype=rhs.dtype),
+    )
     k, basis, upper, turn = lax.while_loop(unfinished, extend, loop.varying(start))
     target = jnp.where(jnp.arange(length) < k, size * turn[:length, 0], 0)
     return rmatvec(basis[:length], jax.scipy.linalg.solve_triangular(upper, target))

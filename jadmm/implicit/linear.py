@@ -18,7 +18,9 @@ _DIRECT_SIZE = 200
 _RESCUE_SIZE = 1500
 
 
-def checked_solve(apply: Callable[[Any], Any], rhs: Any, solver: Callable[[Any], Any] | None) -> Any:
+def checked_solve(
+    apply: Callable[[Any], Any], rhs: Any, solver: Callable[[Any], Any] | None
+) -> Any:
     """Solve ``apply(d) = rhs`` over pytrees, or return NaN.
 
     A singular system, which a dual that is not unique gives, has its least-squares solution.
@@ -46,7 +48,9 @@ def checked_solve(apply: Callable[[Any], Any], rhs: Any, solver: Callable[[Any],
     d = jnp.where(solved, d, jnp.nan)
     if size <= _RESCUE_SIZE:
         hopeful = ~solved & jnp.isfinite(target).all()
-        d = loop.when(hopeful, lambda _: _least_squares(flat, target), d, cpu_width=1, scratch=size**2)
+        d = loop.when(
+            hopeful, lambda _: _least_squares(flat, target), d, cpu_width=1, scratch=size**2
+        )
     return unravel(d * unit)
 
 

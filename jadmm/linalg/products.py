@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 
@@ -18,3 +19,32 @@ def matvec(A: jax.Array, x: jax.Array) -> jax.Array:
 def rmatvec(A: jax.Array, y: jax.Array) -> jax.Array:
     """Aᵀ·y."""
     return lax.dot_general(y, A, (((0,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
+
+
+def dot(x: jax.Array, y: jax.Array) -> jax.Array:
+    """⟨x, y⟩ over all entries. On CPU this is one kernel, where a product and a sum are three."""
+    return jnp.vdot(x, y, precision=lax.Precision.HIGHEST)
+
+
+def count(mask: jax.Array, dtype: jnp.dtype) -> jax.Array:
+    """The number of true entries, as a float: a CPU sums floats much faster than integers."""
+    ones = mask.astype(dtype)
+    return dot(ones, ones)
+
+
+def sums_and_maxima(
+    terms: tuple[jax.Array, ...], magnitudes: tuple[jax.Array, ...] = ()
+) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
+    """The sum of each term and the maximum of each magnitude ≥ 0, all vectors of one length.
+
+    Separate reductions are up to three kernels each on CPU. This is one, to run and to compile.
+    """
+    combine = [lax.add] * len(terms) + [lax.max] * len(magnitudes)
+    operands = terms + magnitudes
+    results = lax.reduce(
+        operands,
+        (np.zeros((), operands[0].dtype),) * len(combine),
+        lambda left, right: tuple(op(a, b) for op, a, b in zip(combine, left, right, strict=True)),
+        (0,),
+    )
+    return results[: len(terms)], results[len(terms) :]

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jadmm.linalg import products
+
 _WORD = 32
 
 
@@ -21,19 +23,25 @@ def positions(mask: jax.Array, count: int) -> jax.Array:
     which = jnp.sum(ends[None] <= rank[:, None], axis=1, dtype=jnp.int32)
     word = take(words, which)
     rank = rank + lax.population_count(word) - take(ends, which)
-    place = jnp.zeros_like(word)
-    for half in (16, 8, 4, 2, 1):
-        below = lax.population_count(word & ((1 << (place + half)) - 1))
-        place = jnp.where(below <= rank, place + half, place)
-    return jnp.minimum(which * _WORD + place.astype(jnp.int32), n)
+
+    def halve(level: jax.Array, search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        word, rank, place = search
+        half = (_WORD // 2 >> level).astype(jnp.uint32)
+        below = lax.population_count(word & ((1 << half) - 1))
+        skip = (below <= rank).astype(jnp.uint32)
+        return word >> skip * half, rank - skip * below, place + (skip * half).astype(jnp.int32)
+
+    # Unrolled, XLA would fuse this into every gather that uses it, and repeat it for each entry.
+    search = lax.fori_loop(jnp.int32(0), jnp.int32(5), halve, (word, rank, which * _WORD))
+    return jnp.minimum(search[-1], n)
 
 
-def largest(score: jax.Array, count: int, halvings: int = 7) -> jax.Array:
+def largest(score: jax.Array, count: int, halvings: int = 8) -> jax.Array:
     """The indices of about the `count` largest scores, which lie in [0, 1], as `positions`."""
 
     def halve(_: jax.Array, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         level, width = bracket
-        fits = jnp.sum((score >= level - width).astype(score.dtype)) <= count
+        fits = products.count(score >= level - width, score.dtype) <= count
         return jnp.where(fits, level - width, level), width / 2
 
     one = jnp.ones_like(score[0])
@@ -48,4 +56,6 @@ def take(vector: jax.Array, index: jax.Array) -> jax.Array:
 
 def spread(values: jax.Array, index: jax.Array, n: int) -> jax.Array:
     """A vector of n zeros with `values` at `index`, less the padding."""
-    return jnp.zeros(n, values.dtype).at[index].set(values, mode="drop", wrap_negative_indices=False)
+    return (
+        jnp.zeros(n, values.dtype).at[index].set(values, mode="drop", wrap_negative_indices=False)
+    )

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jadmm.linalg.products import dot
+
 
 def add(x: Any, y: Any) -> Any:
     """x + y."""
@@ -40,7 +42,7 @@ def total(x: Any) -> jax.Array:
 
 def vdot(x: Any, y: Any) -> jax.Array:
     """⟨x, y⟩."""
-    return total(jax.tree.map(operator.mul, x, y))
+    return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(dot, x, y)))
 
 
 def norm(x: Any) -> jax.Array:

@@ -83,7 +83,9 @@ def broadcast(fn: Callable[..., Any], args: Sequence[Any], batches: Sequence[tup
 
     def gather_axes(i: int, leaf: jax.Array) -> jax.Array:
         core = leaf.shape[len(batches[i]) :]
-        leaf = leaf.reshape(padded[i] + core).transpose(*order, *range(len(shape), len(shape + core)))
+        leaf = leaf.reshape(padded[i] + core).transpose(
+            *order, *range(len(shape), len(shape + core))
+        )
         return leaf.reshape(tuple(sizes[pattern] for pattern in patterns if pattern[i]) + core)
 
     def restore_axes(leaf: jax.Array) -> jax.Array:

@@ -26,7 +26,9 @@ def read(leaf: jax.Array, slots: jax.Array) -> jax.Array:
 
 def _write(leaf: jax.Array, slots: jax.Array, rows: jax.Array) -> jax.Array:
     if len(slots) == 1:
-        return lax.dynamic_update_slice_in_dim(leaf, rows, slots[0], 0, allow_negative_indices=False)
+        return lax.dynamic_update_slice_in_dim(
+            leaf, rows, slots[0], 0, allow_negative_indices=False
+        )
     return leaf.at[slots].set(rows, mode="drop", wrap_negative_indices=False)
 
 
@@ -51,21 +53,28 @@ def pool(
     rank = jnp.cumsum(pending, dtype=jnp.int32)
     count = rank[-1]
     everyone = jnp.arange(size, dtype=jnp.int32)
-    queue = jnp.zeros_like(everyone).at[jnp.where(pending, rank - 1, size)].set(everyone, mode="drop")
+    queue = (
+        jnp.zeros_like(everyone).at[jnp.where(pending, rank - 1, size)].set(everyone, mode="drop")
+    )
 
     def unfinished(carry: tuple[Any, ...]) -> jax.Array:
         return count - carry[-1] > leave
 
+    def load(states: Any, tickets: jax.Array) -> tuple[Any, ...]:
+        slots = read(queue, jnp.minimum(tickets, size - 1))
+        return states, tickets, slots, jax.tree.map(lambda leaf: read(leaf, slots), states)
+
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        states, tickets, finished = carry
+        states, tickets, slots, rows, finished = carry
         # A ticket is a place in the queue. A slot whose ticket is past the end is idle.
-        live, slots = tickets < count, read(queue, jnp.minimum(tickets, size - 1))
-        rows, going = advance(slots, live, jax.tree.map(lambda leaf: read(leaf, slots), states))
+        live = tickets < count
+        rows, going = advance(slots, live, rows)
         targets = jnp.where(live, slots, size)
         states = jax.tree.map(lambda leaf, new: _write(leaf, targets, new), states, rows)
         freed = live & ~going
         order = finished + jnp.cumsum(freed, dtype=jnp.int32)
-        return states, jnp.where(freed, order + width - 1, tickets), order[-1]
+        # Reading only after writing lets XLA write in place, where it would copy the whole batch.
+        return *load(states, jnp.where(freed, order + width - 1, tickets)), order[-1]
 
-    start = varying((states, jnp.arange(width, dtype=jnp.int32), jnp.int32(0)))
+    start = varying((*load(states, jnp.arange(width, dtype=jnp.int32)), jnp.int32(0)))
     return lax.while_loop(unfinished, turn, start)[0]

@@ -136,7 +136,9 @@ class _Loop:
             return self._single(data, carry, max_iter)
 
         @call.def_vmap
-        def rule(size: int, batched: list[Any], data: list[Any], carry: _Carry, max_iter: Any) -> Any:
+        def rule(
+            size: int, batched: list[Any], data: list[Any], carry: _Carry, max_iter: Any
+        ) -> Any:
             if batched[2]:
                 raise ValueError("max_iter must be the same for every instance: do not vmap it.")
             carry = jax.tree.map(
@@ -148,7 +150,9 @@ class _Loop:
             if size and _splits_shared_data(axis, axes, data):
 
                 def one_group(group: tuple[jax.Array, _Carry]) -> _Carry:
-                    own = [d[group[0]] if has else d for d, has in zip(data, axis.data, strict=True)]
+                    own = [
+                        d[group[0]] if has else d for d, has in zip(data, axis.data, strict=True)
+                    ]
                     return call(own, group[1], max_iter)
 
                 carry = lax.map(one_group, (jnp.arange(size), carry))
@@ -213,7 +217,9 @@ class _Loop:
             carry, _ = lax.scan(lambda carry, steps: (sweeps(carry, steps), None), carry, lengths)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), carry)
 
-    def _widths(self, size: int, data: list[Any], owned: list[list[int]], carry: _Carry) -> list[int]:
+    def _widths(
+        self, size: int, data: list[Any], owned: list[list[int]], carry: _Carry
+    ) -> list[int]:
         states = jax.tree.leaves(carry)
         own_bytes = sum(_bytes(leaf, 1) for leaf in states)
         own_bytes += self.scratch * max(leaf.dtype.itemsize for leaf in states)

@@ -10,7 +10,7 @@ _overrides = jax.make_user_context((None, None))
 
 # A CPU core is fastest while the pool stays in its own cache. Matrix products reach their full
 # rate at a few hundred rows.
-_CPU_BYTES, _CPU_MOST = 2**20, 512
+_CPU_BYTES, _CPU_MOST = 2**21, 256
 # An accelerator pays microseconds to launch each kernel, so a step must be wide to fill it.
 # The limit on bytes keeps the pool a small part of the device's memory.
 _ACCELERATOR_BYTES, _ACCELERATOR_MOST = 2**29, 16384

@@ -58,7 +58,9 @@ class ADMM(Method):
         size, pull = jnp.maximum(tree.norm(x), tree.norm(z)), tree.norm(u)
         root = tree.size(x) ** 0.5
         primal, dual = tree.norm(tree.sub(x, z)), rho * tree.norm(stationarity)
-        return Residuals(primal, dual, size, rho * pull, size + pull, rho * (size + pull), root, root)
+        return Residuals(
+            primal, dual, size, rho * pull, size + pull, rho * (size + pull), root, root
+        )
 
     def report(self, state: ADMMState) -> Report:
         x, z, u, rho = state

@@ -57,7 +57,9 @@ class DouglasRachford(Method):
         apart = tree.norm(tree.sub(x_f, x))
         size, pull = jnp.maximum(tree.norm(x_f), tree.norm(x)), tree.norm(y)
         root = tree.size(x) ** 0.5
-        return Residuals(apart, rho * apart, size, pull, size + pull / rho, rho * size + pull, root, root)
+        return Residuals(
+            apart, rho * apart, size, pull, size + pull / rho, rho * size + pull, root, root
+        )
 
     def report(self, state: DouglasRachfordState) -> Report:
         return Report(state.x, state.x, state.y, objective(self.f(state.x_f), self.g(state.x)))

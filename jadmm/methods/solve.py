@@ -80,7 +80,9 @@ def _solve(
 ) -> Solution:
     dtype = tree.dtype(x0)
     arrays, options, warm = tree.cast((arrays, options, warm), dtype)
-    leaves = [array if kept is None else kept.value for array, kept in zip(arrays, rest, strict=True)]
+    leaves = [
+        array if kept is None else kept.value for array, kept in zip(arrays, rest, strict=True)
+    ]
     finite = tree.every([~jnp.isnan(array) for array in jax.tree.leaves(arrays)])
     with jax.default_matmul_precision("highest"):
         return run(kind(**structure.unflatten(leaves)), x0, options, warm, finite)
@@ -108,7 +110,9 @@ def run(
     report = jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), report)
     usable = record.has_derivative(end.status)
     report = implicit.attach(equation, _iterates(method, end.state), report, usable)
-    return Solution(*report, end.status, iterations, end.primal, end.dual, None, end.state, end.history)
+    return Solution(
+        *report, end.status, iterations, end.primal, end.dual, None, end.state, end.history
+    )
 
 
 def _iterates(method: Method, state: Any) -> dict[str, Any]:

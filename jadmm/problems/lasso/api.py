@@ -20,11 +20,10 @@ from jadmm.solution import History, Solution, Status
 
 
 class LassoState(NamedTuple):
-    """The answer x and ADMM's iterates z and y, all in the user's units, and the scaled rho."""
+    """The answer x and ADMM's iterate w = z + u, in the user's units, and the scaled rho."""
 
     x: jax.Array
-    z: jax.Array
-    y: jax.Array
+    w: jax.Array
     rho: jax.Array
 
 
@@ -73,7 +72,9 @@ def lasso(
     inputs.check_rows(A, b)
     n = A.shape[-1]
     if 0 in A.shape[-2:]:
-        raise ValueError(f"A must have at least one row and one column, but its shape is {A.shape}.")
+        raise ValueError(
+            f"A must have at least one row and one column, but its shape is {A.shape}."
+        )
     lam, l2 = inputs.as_array("lam", lam), inputs.as_array("l2", l2)
     if weights is not None:
         weights = inputs.as_array("weights", weights)
@@ -92,12 +93,21 @@ def lasso(
         l2 = None
     convert = functools.partial(inputs.convert, dtype=inputs.working_dtype(A, b))
     data = jax.tree.map(convert, (A, b, lam, weights, l2, warm))
-    return _lasso(*data, options, inputs.flag("positive", positive))
+    solution = _lasso(*data, options, inputs.flag("positive", positive))
+    # A compiled function would copy an array that it returns more than once.
+    return solution.replace(z=solution.x, state=solution.state._replace(x=solution.x))
 
 
 @functools.partial(jax.jit, static_argnames="positive")
 def _lasso(
-    A: Any, b: Any, lam: Any, weights: Any, l2: Any, warm: Any, options: inputs.Options, positive: bool
+    A: Any,
+    b: Any,
+    lam: Any,
+    weights: Any,
+    l2: Any,
+    warm: Any,
+    options: inputs.Options,
+    positive: bool,
 ) -> Solution:
     batches = {
         "A": A.shape[:-2],
@@ -121,7 +131,7 @@ def _lasso(
         outputs = (solution.x, solution.dual, solution.objective)
         usable = record.has_derivative(solution.status)
         x, dual, objective = differentiable(args[:5], positive, scale, outputs, usable)
-        return solution.replace(x=x, z=x, dual=dual, objective=objective)
+        return solution.replace(x=x, dual=dual, objective=objective)
 
     with jax.default_matmul_precision("highest"):
         return loop.broadcast(instance, (A, b, lam, weights, l2, warm), list(batches.values()))
@@ -151,14 +161,11 @@ def _forward(
     x_unit, y_unit = unit * scale, unit / scale
     scaled_warm = None
     if warm is not None:
-        scaled_warm = (warm.x / x_unit, warm.z / x_unit, warm.y / y_unit, warm.rho)
+        scaled_warm = (warm.x / x_unit, warm.w / x_unit, warm.rho)
     end, iterations = solve(problem, options, begin(problem, options, scaled_warm, status))
 
     best, history = end.best, end.history
-    objective = best.objective
-    if columns.prefers_gram:
-        objective = jnp.sum((problem.b - columns.times(best.x)) ** 2) / 2 + problem.penalty(best.x)
-    violation = jnp.max(jnp.abs(problem.penalty.descent(best.x, best.y)) * y_unit)
+    objective = problem.objective(best.x) if columns.prefers_gram else best.objective
     if history is not None:
         history = History(
             history.iterations,
@@ -171,15 +178,15 @@ def _forward(
     x = best.x * x_unit * poison
     solution = Solution(
         x=x,
-        z=x,
+        z=None,
         dual=best.y * y_unit * poison,
         objective=objective * unit * unit * poison,
         status=end.status,
         iterations=iterations,
         primal_residual=0 * poison,
-        dual_residual=violation * poison,
+        dual_residual=best.residual * unit * poison,
         gap=best.gap * unit * unit * poison,
-        state=LassoState(x, end.z * x_unit, end.rho * end.u * y_unit, end.rho),
+        state=LassoState(None, end.w * x_unit, end.rho),
         history=history,
     )
     return solution, scale

@@ -10,7 +10,7 @@ from jax import lax
 from jadmm import implicit, loop
 from jadmm.linalg import select
 from jadmm.linalg.factor import cholesky, cholesky_solve
-from jadmm.linalg.products import matvec, rmatvec
+from jadmm.linalg.products import count, dot, matvec, rmatvec
 from jadmm.problems.lasso.polish import working_set_size
 from jadmm.problems.lasso.scaled import Columns
 
@@ -42,7 +42,7 @@ def differentiable(
         # Off the support a penalty may be infinite.
         force = jnp.where(sign != 0, lam, 0)
         force = sign * (force if weights is None else force * jnp.where(sign != 0, weights, 0))
-        objective = jnp.sum(residual**2) / 2 + jnp.sum(x * (force + ridge / 2))
+        objective = jnp.sum(residual**2) / 2 + dot(x, force + ridge / 2)
         return jnp.where(support, scale * (force - y), w), (x, y, objective)
 
     solver = jax.tree_util.Partial(_solve_on_support, A, l2, support)
@@ -68,10 +68,16 @@ def _solve(shared: bool, A: jax.Array, l2: Any, support: jax.Array, rhs: jax.Arr
         factor = cholesky(jnp.where(real[:, None] & real[None], gram, eye))
         d = cholesky_solve(factor, jnp.where(real, select.take(rhs, index), 0))
         # Dependent columns leave a pivot that is only rounding.
-        return select.spread(jnp.where(jnp.diagonal(factor).min() ** 2 > size * eps, d, jnp.nan), index, n)
+        return select.spread(
+            jnp.where(jnp.diagonal(factor).min() ** 2 > size * eps, d, jnp.nan), index, n
+        )
 
-    small = jnp.sum(support.astype(A.dtype)) <= size
+    small = count(support, A.dtype) <= size
     d = loop.when(small, direct, inside, scratch=2 * size**2)
-    iterate = functools.partial(implicit.conjugate_gradients, tolerance=eps**0.8, max_iter=4 * n + 100)
-    large = iterate(lambda d: jnp.where(support, columns.normal(d) + ridge * d, 0), inside, needed=~small)
+    iterate = functools.partial(
+        implicit.conjugate_gradients, tolerance=eps**0.8, max_iter=4 * n + 100
+    )
+    large = iterate(
+        lambda d: jnp.where(support, columns.normal(d) + ridge * d, 0), inside, needed=~small
+    )
     return jnp.where(support, jnp.where(small, d, large), rhs)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jadmm import loop
 from jadmm.linalg import select, tree
 from jadmm.linalg.factor import cholesky, cholesky_solve
-from jadmm.linalg.products import matvec
+from jadmm.linalg.products import matvec, sums_and_maxima
 from jadmm.problems.lasso.scaled import Penalty, Scaled
 
-_BURST, _BURSTS = 4, 8
+_BURST = 4
 _NEWTON_STEPS = 6
 
 
@@ -27,16 +27,25 @@ def working_set_size(m: int, n: int) -> int:
     n·min(m, n) at the much higher rate of a matrix product. This size makes a polish cost a few
     steps, rounded to whole vector registers.
     """
-    return min(n, 16 * max(3, round((n * min(m, n)) ** 0.25 / 4)))
+    return min(n, max(40, 16 * round((n * min(m, n)) ** 0.25 / 4)))
+
+
+def cpu_width(size: int, dtype: jnp.dtype) -> int:
+    """How many polishes a CPU runs together: few, as they all wait for the slowest."""
+    return max(1, min(32, 2**20 // (size**2 * dtype.itemsize)))
+
+
+def _reciprocal(curvature: jax.Array) -> jax.Array:
+    return jnp.where(curvature > 0, 1 / curvature, 0)
 
 
 def _candidates(penalty: Penalty, x: jax.Array, y: jax.Array, count: int) -> jax.Array:
-    """The support, then the entries that are nearest to joining it."""
+    """The support, largest first, then the entries that are nearest to joining it."""
     if count == len(x):
         return jnp.arange(count, dtype=jnp.int32)
-    pull = penalty.pull(y)
-    nearness = jnp.where(pull > 0, pull / (pull + penalty.l1), 0)
-    return select.largest(jnp.where(x != 0, 1, 0.99 * nearness), count)
+    claim = jnp.where(x != 0, jnp.abs(x), penalty.pull(y))
+    share = jnp.where(claim > 0, claim / (claim + penalty.l1), 0)
+    return select.largest(jnp.where(x != 0, 1 + share, 0.99 * share) / 2, count)
 
 
 def _stay_in_orthant(moved: jax.Array, x: jax.Array, descent: jax.Array, g: Penalty) -> jax.Array:
@@ -53,7 +62,7 @@ def quick_polish(problem: Scaled, x: jax.Array, y: jax.Array, rtol: jax.Array) -
     x = jnp.where(index < n, select.take(x, index), 0)
     # The gap is about the largest violation over l1, times the objective.
     noise = jnp.finfo(x.dtype).eps * jnp.sqrt(problem.b_squared)
-    goal = jnp.maximum(rtol / 2 * jnp.min(penalty.l1), noise) ** 2
+    goal = jnp.maximum(rtol * jnp.min(penalty.l1), noise) ** 2
 
     def bend(d: jax.Array) -> jax.Array:
         return matvec(gram, d) + penalty.ridge(d)
@@ -61,21 +70,23 @@ def quick_polish(problem: Scaled, x: jax.Array, y: jax.Array, rtol: jax.Array) -
     def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         x, direction, bent, curvature, _ = state
         descent = penalty.descent(x, At_b - bend(x))
-        conjugacy = jnp.maximum(-jnp.sum(descent * bent) / curvature, 0)
+        (overlap, error), _ = sums_and_maxima((descent * bent, descent * descent))
+        conjugacy = jnp.where(overlap < 0, -overlap * _reciprocal(curvature), 0)
         direction = descent + jnp.where(x != 0, conjugacy * direction, 0)
         bent = bend(direction)
-        curvature = jnp.sum(direction * bent)
-        curvature = jnp.where(curvature > 0, curvature, jnp.inf)
-        slope = jnp.sum(descent * direction)
-        x = _stay_in_orthant(x + slope / curvature * direction, x, descent, penalty)
-        return x, direction, bent, curvature, jnp.abs(slope)
+        (curvature, slope), _ = sums_and_maxima((direction * bent, direction * descent))
+        x = _stay_in_orthant(x + slope * _reciprocal(curvature) * direction, x, descent, penalty)
+        return x, direction, bent, curvature, error
+
+    # More digits take more steps. A private matrix's first working sets are seldom final.
+    limit = (32 if problem.columns.shared else 20) + 4 * (x.dtype.itemsize - 4)
 
     def burst(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-        return carry[0] + 1, loop.repeat(_BURST, step, carry[1])
+        return carry[0] + _BURST, loop.repeat(_BURST, step, carry[1])
 
     zero, infinite = jnp.zeros_like(x), jnp.full_like(goal, jnp.inf)
     start = loop.varying((jnp.int32(0), (x, zero, zero, infinite, infinite)))
-    _, (x, *_) = jax.lax.while_loop(lambda c: (c[0] < _BURSTS) & (c[1][-1] > goal), burst, start)
+    _, (x, *_) = jax.lax.while_loop(lambda c: (c[0] < limit) & (c[1][-1] > goal), burst, start)
     return select.spread(x, index, n)
 
 

@@ -4,8 +4,9 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jadmm.linalg.products import matmul, matvec, rmatvec
+from jadmm.linalg.products import count, dot, matmul, matvec, rmatvec
 from jadmm.linalg.select import take
 from jadmm.prox.function import Function
 from jadmm.prox.penalties import soft_threshold
@@ -31,9 +32,9 @@ class Columns(Module):
     @classmethod
     def of(cls, A: jax.Array, shared: bool) -> Self:
         m, n = A.shape
-        squares = rmatvec(A * A, jnp.ones(m, A.dtype)) if shared else jnp.einsum("ij,ij->j", A, A)
+        squares = jnp.sum(A * A, axis=0)
         scale = jnp.where(squares > 0, 1 / jnp.sqrt(squares), 1)
-        finite = jnp.isfinite(jnp.sum(squares))
+        finite = count(~jnp.isfinite(squares), A.dtype) == 0
         if not shared:
             return cls(A, scale, finite, None, shared)
         A = jnp.where(finite, A * scale[None], 0)
@@ -67,9 +68,9 @@ class Columns(Module):
         options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
         if self.gram is not None:
             return self.gram.ravel().at[index[:, None] * n + index[None]].get(**options)
-        chosen = self.A.at[:, index].get(**options)
-        chosen = chosen if self.shared else chosen * take(self.scale, index)[None]
-        return matmul(chosen.T, chosen)
+        chosen = self.A.T.at[index].get(**options)
+        chosen = chosen if self.shared else chosen * take(self.scale, index)[:, None]
+        return lax.dot_general(chosen, chosen, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
 
 
 class Penalty(Function):
@@ -139,18 +140,22 @@ class Scaled(Module):
         huge = jnp.finfo(b.dtype).max
         level, weights = jnp.minimum(lam / unit, huge), jnp.minimum(weights, huge)
         penalty = Penalty(level, weights, None if l2 is None else l2 * scale * scale, positive)
-        return cls(columns, penalty, b, columns.adjoint(b), jnp.sum(b * b), unit)
+        return cls(columns, penalty, b, columns.adjoint(b), dot(b, b), unit)
+
+    def objective(self, x: jax.Array) -> jax.Array:
+        residual = self.b - self.columns.times(x)
+        return dot(residual, residual) / 2 + self.penalty(x)
 
     def gradient(self, x: jax.Array, exact: bool) -> tuple[jax.Array, jax.Array]:
         """y = Aᵀ(b−Ax) − l2·x and ‖b−Ax‖² + Σ l2·x². Unless `exact`, the latter may lose digits."""
         ridge = self.penalty.ridge(x)
         if self.columns.prefers_gram and not exact:
             y = self.At_b - self.columns.normal(x) - ridge
-            return y, jnp.maximum(self.b_squared - jnp.sum(x * (self.At_b + y)), 0)
+            return y, jnp.maximum(self.b_squared - dot(x, self.At_b + y), 0)
         residual = self.b - self.columns.times(x)
-        misfit = jnp.sum(residual * residual)
+        misfit = dot(residual, residual)
         if self.penalty.l2 is not None:
-            misfit += jnp.sum(ridge * x)
+            misfit += dot(ridge, x)
         return self.columns.adjoint(residual) - ridge, misfit
 
 

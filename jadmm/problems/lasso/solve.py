@@ -9,8 +9,9 @@ from jadmm import loop
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor, small_gram
+from jadmm.linalg.products import count, dot, sums_and_maxima
 from jadmm.loop import record
-from jadmm.methods.admm import ADMM, RELAXATION, ADMMState
+from jadmm.methods.admm import RELAXATION
 from jadmm.methods.solve import BURST
 from jadmm.problems.lasso import polish
 from jadmm.problems.lasso.certificate import Certificate, Verdict, certify, relative_tolerance
@@ -19,19 +20,20 @@ from jadmm.prox.quadratics import FactoredLeastSquares
 from jadmm.solution import History, Status
 
 # The quick rounds are bounded, so that one hard instance cannot hold up a wide pool.
-_QUICK_STEPS_SHARED, _QUICK_STEPS_PRIVATE = 24 * BURST, 6 * BURST
-_CAREFUL_BURST = 4 * BURST
+_QUICK_STEPS_SHARED, _QUICK_STEPS_PRIVATE = 192, 48
+_PRIVATE_BURST, _CAREFUL_BURST = 12, 32
 # Convergence is guaranteed only once rho has stopped changing.
 _ADAPT_UNTIL = 400
-# Rounds without progress, within this factor of the rounding floor, before giving up.
-_PATIENCE, _NEAR_FLOOR = 3, 16
+# Within this many roundings of optimal, a gap that stops falling has reached its floor.
+_NEAR_FLOOR, _PATIENCE = 16, 3
+# A floor above this many times rtol is left for the careful rounds, whose floor is lower.
+_QUICK_FLOOR = 3
 
 
 class Progress(NamedTuple):
-    """ADMM's iterates, and the point that would be returned now."""
+    """ADMM's iterates as w = z + u, from which g's prox recovers z, and the point to return."""
 
-    z: jax.Array
-    u: jax.Array
+    w: jax.Array
     rho: jax.Array
     best: Certificate
     status: jax.Array
@@ -39,31 +41,28 @@ class Progress(NamedTuple):
 
 
 def begin(problem: Scaled, options: Options, warm: Any, status: jax.Array) -> Progress:
-    """Start from zero, or from `warm` = (x, z, y, rho), and stop at once if that is optimal."""
+    """Start from zero, or from `warm` = (x, w, rho), and stop at once if that is optimal."""
     penalty, zero = problem.penalty, jnp.zeros_like(problem.At_b)
     # A smaller penalty means a larger support, whose Gram matrix has smaller eigenvalues.
     lam_max = jnp.max(jnp.where(penalty.l1 > 0, penalty.pull(problem.At_b) / penalty.l1, 0))
-    rho = jnp.clip(3.5 / jnp.sqrt(lam_max), 0.02, 0.7)
-    x, z, y = None, zero, zero
+    x, w, rho = None, zero, jnp.clip(3.5 * jax.lax.rsqrt(lam_max), 0.02, 0.7)
     if warm is not None:
         usable = tree.every(jax.tree.map(jnp.isfinite, warm))
-        x, z, y, rho = tree.where(usable, warm, (zero, zero, zero, rho))
+        x, w, rho = tree.where(usable, warm, (zero, zero, rho))
         x = jnp.maximum(x, 0) if penalty.positive else x
-    rho = rho if options.rho is None else options.rho
+        if options.rho is not None:
+            w = _at_rho(problem, w, rho, options.rho)
     best, verdict = certify(problem, x, options)
-    solved = verdict.met & _has_penalty(problem) | (best.violation == 0)
-    status = jnp.where(record.is_running(status), record.first_status((solved, Status.CONVERGED)), status)
+    solved = (verdict.met & _has_penalty(problem)) | (verdict.roundings == 0)
+    status = jnp.where(record.is_running(status) & solved, Status.CONVERGED.value, status)
     history = record.blank_history(options.recorded, BURST, _entry(best, jnp.int32(0)))
-    return Progress(z, y / rho, rho, best, status, history)
+    return Progress(w, rho if options.rho is None else options.rho, best, status, history)
 
 
 def solve(problem: Scaled, options: Options, start: Progress) -> tuple[Progress, jax.Array]:
     """Run both phases. Returns the end and the number of iterations."""
     columns = problem.columns
-    loss = None
-    if columns.shared:
-        factor = RidgeFactor.spectral(columns.A)
-        loss = FactoredLeastSquares(columns.A, problem.b, factor, factor.project(problem.b, problem.At_b))
+    loss = _loss(problem, columns.A, RidgeFactor.spectral(columns.A)) if columns.shared else None
     progress, iterations = start, jnp.int32(0)
     if loss is not None or options.rho is None:
         progress, iterations = _quick_phase(problem, options, loss, start)
@@ -77,89 +76,67 @@ def solve(problem: Scaled, options: Options, start: Progress) -> tuple[Progress,
     )
 
 
-def _has_penalty(problem: Scaled) -> jax.Array:
-    """Without a penalty, only Newton steps on exact residuals show that x is accurate."""
-    return jnp.max(problem.penalty.l1) > 0
-
-
-def _steps(
-    problem: Scaled, options: Options, loss: FactoredLeastSquares, progress: Progress, count: Any
-) -> tuple[jax.Array, jax.Array]:
-    relaxation = RELAXATION if options.relaxation is None else options.relaxation
-    method = ADMM(loss, problem.penalty, relaxation=relaxation)
-
-    def step(iterates: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        state = method.step(ADMMState(None, *iterates, progress.rho))
-        return state.z, state.u
-
-    return loop.repeat(count, step, (progress.z, progress.u))
-
-
-def _next_rho(rho: jax.Array, move: jax.Array, curvature: jax.Array) -> jax.Array:
-    """Move rho halfway, in ratio, to ‖Ad‖/‖d‖, where d is the last move and `curvature` ‖Ad‖²."""
-    length = jnp.sum(move * move)
-    target = jnp.clip(jnp.sqrt(curvature / length), rho / 10, 10 * rho)
-    return jnp.where((curvature > 0) & (length > 0), jnp.clip(jnp.sqrt(rho * target), 1e-4, 1e2), rho)
-
-
-def _entry(best: Certificate, iterations: jax.Array) -> History:
-    return History(iterations, jnp.zeros_like(best.gap), best.violation, best.objective, best.gap)
-
-
 def _quick_phase(
     problem: Scaled, options: Options, loss: FactoredLeastSquares | None, start: Progress
 ) -> tuple[Progress, jax.Array]:
     """Rounds of ADMM steps, a polish on a working set, and a check.
 
     A private matrix has no factor yet, and making one costs more than most instances need in all,
-    so its rounds are the polish alone.
+    so its rounds take gradient steps in place of ADMM's.
     """
     m, n = problem.columns.A.shape
-    size = polish.working_set_size(m, n)
-    rtol = relative_tolerance(options, start.z.dtype)
+    size, dtype = polish.working_set_size(m, n), start.w.dtype
+    rtol = relative_tolerance(options, dtype)
+
+    def fits(x: jax.Array) -> Any:
+        return size == n or count(x != 0, dtype) < size
 
     def advance(progress: Progress, turn: loop.Round) -> tuple[Progress, jax.Array]:
-        last, rho = progress.best, progress.rho
+        w, rho, last = progress.w, progress.rho, progress.best
         if loss is None:
-            z, y = last.x, last.y
-            x = polish.quick_polish(problem, z, y, rtol)
-            polished = jnp.asarray(True)
+            z, y = _gradient_steps(problem, last.x, last.y, turn.steps)
+            polished, x = jnp.asarray(True), polish.quick_polish(problem, z, y, rtol)
         else:
-            z, u = _steps(problem, options, loss, progress, turn.steps)
-            y = rho * u
-            fits = jnp.sum((z != 0).astype(z.dtype)) < size + (size == n)
-            polished = turn.live & fits & (turn.steps == BURST)
-            x = loop.when(polished, lambda z: polish.quick_polish(problem, z, y, rtol), z, scratch=size**2)
+            w = _steps(problem, options, loss, w, rho, turn.steps)
+            z = problem.penalty.prox(w, 1 / rho)
+            # A run that ends at max_iter returns ADMM's own point.
+            polished = turn.live & fits(z) & (turn.iterations < options.max_iter)
+            x = loop.when(
+                polished,
+                lambda z: polish.quick_polish(problem, z, rho * (w - z), rtol),
+                z,
+                cpu_width=polish.cpu_width(size, dtype),
+                scratch=size**2,
+            )
         best, verdict = certify(problem, x, options)
-        converged = _passes(best, verdict, options, floor_limit=3 * rtol)
+        floor = _has_settled(best, verdict, last)
+        low = best.gap <= _QUICK_FLOOR * rtol * best.objective
+        converged = verdict.met | (floor & low & (options.atol is None))
+        improved = polished & (best.objective <= last.objective * (1 + _noise(dtype)))
         going = ~converged
         if options.rho is None:
-            # ADMM goes on from the polished point, unless that is no better than the last one.
-            restart = polished & (best.objective <= last.objective + last.noise**2 + 8 * jnp.finfo(x.dtype).eps * last.objective)
-            z, y = tree.where(restart, (best.x, best.y), (z, y))
             move = best.x - last.x
-            rho = _next_rho(rho, move, jnp.sum(move * (last.y - best.y)))
-            going &= ~verdict.at_floor
+            rho = _next_rho(progress.rho, move, dot(move, last.y - best.y))
+            w = _at_rho(problem, w, progress.rho, rho)
+            going &= ~floor
         if loss is None:
-            going &= restart & (jnp.sum((x != 0).astype(x.dtype)) < size + (size == n)) | (turn.iterations == BURST) & going
+            going &= fits(x) | (turn.iterations == _PRIVATE_BURST)
+        # ADMM goes on from a polished point, unless a fixed rho asks for its own iterates.
+        w = jnp.where(converged | (improved & (options.rho is None)), best.x + best.y / rho, w)
         status = record.first_status((converged, Status.CONVERGED))
         history = record.record(progress.history, _entry(best, turn.iterations))
-        return Progress(z, y / rho, rho, best, status, history), going
+        return Progress(w, rho, best, status, history), going
 
-    if loss is None:
-        limit = jnp.minimum(options.max_iter // BURST * BURST, _QUICK_STEPS_PRIVATE)
-    else:
-        limit = jnp.minimum(options.max_iter, _QUICK_STEPS_SHARED)
     running = record.is_running(start.status) & _has_penalty(problem)
-    scratch = 0 if problem.columns.shared else size * (size + m)
-    return loop.run(advance, start, running, max_iter=limit, burst=BURST, drain=False, scratch=scratch)
-
-
-def _passes(best: Certificate, verdict: Verdict, options: Options, floor_limit: Any) -> jax.Array:
-    """Whether to report convergence. By default, a gap that is only rounding is allowed."""
-    if options.atol is not None:
-        return verdict.met
-    return verdict.met | (verdict.at_floor & (best.gap <= floor_limit * best.objective))
+    if loss is not None:
+        limit = jnp.minimum(options.max_iter, _QUICK_STEPS_SHARED)
+        return loop.run(advance, start, running, max_iter=limit, burst=BURST, drain=False)
+    # Whole rounds only, so that the steps up to max_iter are ADMM's.
+    limit = jnp.clip(options.max_iter - 1, 0, _QUICK_STEPS_PRIVATE)
+    limit, scratch = limit - limit % _PRIVATE_BURST, size * (size + m)
+    return loop.run(
+        advance, start, running, max_iter=limit, burst=_PRIVATE_BURST, drain=False, scratch=scratch
+    )
 
 
 def _careful_phase(
@@ -170,40 +147,104 @@ def _careful_phase(
     done: jax.Array,
 ) -> tuple[Progress, jax.Array]:
     """Rounds of undisturbed ADMM, which always converges, with a Newton polish on the side."""
-    columns = problem.columns
-    A = columns.dense()
-    gram = small_gram(A) if shared_loss is None else None
+    A = problem.columns.dense()
+    gram = small_gram(A)
 
     def advance(state: tuple[Progress, jax.Array, jax.Array], _: Any) -> tuple[Any, jax.Array]:
         progress, iterations, idle = state
-        last, rho, loss = progress.best, progress.rho, shared_loss
-        if loss is None:
-            factor = RidgeFactor.at(A, gram, rho)
-            loss = FactoredLeastSquares(A, problem.b, factor, factor.project(problem.b, problem.At_b))
+        last, rho = progress.best, progress.rho
+        loss = shared_loss or _loss(problem, A, RidgeFactor.at(A, gram, rho))
         steps = jnp.minimum(_CAREFUL_BURST, options.max_iter - iterations)
-        z, u = _steps(problem, options, loss, progress, steps)
-        y, iterations = rho * u, iterations + steps
+        w, iterations = _steps(problem, options, loss, progress.w, rho, steps), iterations + steps
+        z, more = problem.penalty.prox(w, 1 / rho), iterations < options.max_iter
 
-        value = jnp.sum((problem.b - columns.times(z)) ** 2) / 2 + problem.penalty(z)
-        x, guide = tree.where(value < last.objective, (z, y), (last.x, last.y))
-        whole = steps == _CAREFUL_BURST
-        x = jax.lax.cond(whole, lambda: polish.newton_polish(problem, x, guide), lambda: z)
+        value = problem.objective(z)
+        behind = last.objective * (1 - _noise(z.dtype)) < value
+        guess = tree.where(behind, (last.x, last.y), (z, rho * (w - z)))
+        # At max_iter a fixed rho returns ADMM's own point, and otherwise the better one.
+        final = guess[0] if options.rho is None else z
+        final = jnp.where(iterations <= _CAREFUL_BURST, z, final)
+        x = jax.lax.cond(more, lambda: polish.newton_polish(problem, *guess), lambda: final)
         best, verdict = certify(problem, x, options, exact=True)
 
-        stuck = (best.violation <= _NEAR_FLOOR * best.noise) & (best.gap >= last.gap / 2)
-        idle = jnp.where(stuck, idle + 1, 0)
+        idle = jnp.where(_has_settled(best, verdict, last), idle + 1, 0)
+        at_floor = more & (verdict.roundings <= 1) & (options.atol is None)
         status = record.first_status(
             (~jnp.isfinite(best.objective + value), Status.NON_FINITE),
-            (verdict.met | (verdict.at_floor & whole & (options.atol is None)), Status.CONVERGED),
+            (verdict.met | at_floor, Status.CONVERGED),
             (idle >= _PATIENCE, Status.STALLED),
         )
+        running = record.is_running(status)
         if options.rho is None:
-            move = z - progress.z
-            adapted = _next_rho(rho, move, jnp.sum(columns.times(move) ** 2))
-            rho = jnp.where(iterations <= _ADAPT_UNTIL, adapted, rho)
+            move = z - problem.penalty.prox(progress.w, 1 / rho)
+            bent = problem.columns.times(move)
+            rho = jnp.where(iterations <= _ADAPT_UNTIL, _next_rho(rho, move, dot(bent, bent)), rho)
+        w = jnp.where(running, z + (w - z) * (progress.rho / rho), best.x + best.y / rho)
         history = record.record(progress.history, _entry(best, iterations))
-        running = record.is_running(status) & (iterations < options.max_iter)
-        return (Progress(z, y / rho, rho, best, status, history), iterations, idle), running
+        return (Progress(w, rho, best, status, history), iterations, idle), running & more
 
     end, _ = loop.run(advance, (start, done, jnp.int32(0)), max_iter=options.max_iter, drain=False)
     return end[:2]
+
+
+def _loss(problem: Scaled, A: jax.Array, factor: RidgeFactor) -> FactoredLeastSquares:
+    return FactoredLeastSquares(A, problem.b, factor, factor.project(problem.b, problem.At_b))
+
+
+def _steps(
+    problem: Scaled, options: Options, loss: FactoredLeastSquares, w: Any, rho: Any, steps: Any
+) -> jax.Array:
+    relaxation = RELAXATION if options.relaxation is None else options.relaxation
+    step_size = 1 / rho
+
+    def step(w: jax.Array) -> jax.Array:
+        # ADMM's step in the one variable w = z + u: two passes over memory, and not four.
+        v = 2 * problem.penalty.prox(w, step_size) - w  # z − u
+        x = loss.factor.minimise(loss.projected, v, rho)
+        return w + relaxation * (x - (v + w) / 2)
+
+    return loop.repeat(steps, step, w)
+
+
+def _gradient_steps(problem: Scaled, x: jax.Array, y: jax.Array, steps: Any) -> tuple[Any, Any]:
+    """Forward-backward steps with Barzilai-Borwein lengths, which need no factor."""
+    penalty = problem.penalty
+
+    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        x, y, length = state
+        moved = penalty.shrink(x + length * y, length * penalty.l1)
+        new_y = problem.At_b - problem.columns.normal(moved) - penalty.ridge(moved)
+        d, bent = moved - x, jnp.where(moved != 0, y - new_y, 0)
+        (curvature, size), _ = sums_and_maxima((d * bent, bent * bent))
+        return moved, new_y, jnp.where((curvature > 0) & (size > 0), curvature / size, length)
+
+    return loop.repeat(steps, step, (x, y, jnp.asarray(0.5, x.dtype)))[:2]
+
+
+def _at_rho(problem: Scaled, w: jax.Array, rho: jax.Array, new_rho: jax.Array) -> jax.Array:
+    """The w that has the same z and the same multiplier at a new rho."""
+    return w + (w - problem.penalty.prox(w, 1 / rho)) * (rho / new_rho - 1)
+
+
+def _next_rho(rho: jax.Array, move: jax.Array, curvature: jax.Array) -> jax.Array:
+    """Move rho halfway, in ratio, to ‖Ad‖/‖d‖, where d is the last move and `curvature` ‖Ad‖²."""
+    target = jnp.clip(jnp.sqrt(curvature / dot(move, move)), rho / 10, 10 * rho)
+    return jnp.where(curvature > 0, jnp.clip(jnp.sqrt(rho * target), 1e-4, 1e2), rho)
+
+
+def _has_penalty(problem: Scaled) -> jax.Array:
+    """Without a penalty, only Newton steps on exact residuals show that x is accurate."""
+    return problem.penalty.level * jnp.max(problem.penalty.weights) > 0
+
+
+def _has_settled(best: Certificate, verdict: Verdict, last: Certificate) -> jax.Array:
+    return (verdict.roundings <= _NEAR_FLOOR) & (best.gap >= last.gap / 2)
+
+
+def _noise(dtype: jnp.dtype) -> float:
+    """The relative error with which two objectives can be compared."""
+    return 64 * float(jnp.finfo(dtype).eps)
+
+
+def _entry(best: Certificate, iterations: jax.Array) -> History:
+    return History(iterations, jnp.zeros_like(best.gap), best.residual, best.objective, best.gap)

@@ -1,0 +1,25 @@
+import os
+import pathlib
+
+import jax
+import pytest
+
+# Tests run with x64 on, so every float32 test also shows that float32 stays float32.
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """The public test problems: $JADMM_DATA, or shared/data beside the checkout."""
+    default = pathlib.Path(__file__).parents[2] / "shared" / "data"
+    folder = pathlib.Path(os.environ.get("JADMM_DATA", default))
+    if not folder.is_dir():
+        pytest.skip("the public test problems are absent: set JADMM_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_programs():
+    # Each program maps memory for its kernels, and a process may hold only so many maps.
+    yield
+    jax.clear_caches()
