@@ -38,6 +38,10 @@ class Function(Module):
         """The same function, holding whatever makes many proxes cheap, such as a factor."""
         return self
 
+    def offers(self, protocol: type) -> bool:
+        """Whether the function follows a protocol from `jadmm.prox.protocols`."""
+        return isinstance(self, protocol)
+
     def curvature(self) -> Any:
         """A typical second derivative, from which rho starts, or ``None`` if there is none."""
         return None

@@ -11,11 +11,9 @@ from jax import lax
 from jadmm import inputs, loop
 from jadmm.linalg import tree
 from jadmm.loop import record
-from jadmm.methods.admm import RELAXATION
-from jadmm.methods.solve import MAX_ITER
 from jadmm.problems.lasso.derivative import differentiable
 from jadmm.problems.lasso.scaled import Columns, Scaled
-from jadmm.problems.lasso.solve import begin, solve
+from jadmm.problems.lasso.solve import MAX_ITER, RELAXATION, begin, solve
 from jadmm.solution import History, Solution, Status
 
 

@@ -11,14 +11,13 @@ from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor, small_gram
 from jadmm.linalg.products import count, dot, sums_and_maxima
 from jadmm.loop import record
-from jadmm.methods.admm import RELAXATION
-from jadmm.methods.solve import BURST
 from jadmm.problems.lasso import polish
 from jadmm.problems.lasso.certificate import Certificate, Verdict, certify, relative_tolerance
 from jadmm.problems.lasso.scaled import Scaled
 from jadmm.prox.quadratics import FactoredLeastSquares
 from jadmm.solution import History, Status
 
+MAX_ITER, RELAXATION, BURST = 10_000, 1.8, 8
 # The quick rounds are bounded, so that one hard instance cannot hold up a wide pool.
 _QUICK_STEPS_SHARED, _QUICK_STEPS_PRIVATE = 192, 48
 _PRIVATE_BURST, _CAREFUL_BURST = 12, 32
