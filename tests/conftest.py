@@ -4,6 +4,14 @@ import pathlib
 import jax
 import pytest
 
+# The tests are small, so nearly all their time is compilation, which these flags cut threefold.
+# JADMM_OPTIMISE=1 tests the code that users get.
+if not os.environ.get("JADMM_OPTIMISE"):
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+    if jax.__version__.startswith("0.10."):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+
 # Tests run with x64 on, so every float32 test also shows that float32 stays float32.
 jax.config.update("jax_enable_x64", True)
 
