@@ -1,5 +1,6 @@
 """The alternating direction method of multipliers."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -7,12 +8,36 @@ import jax.numpy as jnp
 
 from jadmm import inputs
 from jadmm.linalg import tree
-from jadmm.methods.method import Method, Report, Residuals, balanced_rho, first_rho, objective
+from jadmm.linalg.maps import Sign, as_map
+from jadmm.methods.constraint import as_data, checked_start, first_z, shapes, spread
+from jadmm.methods.keywords import with_common_keywords
+from jadmm.methods.method import (
+    Method,
+    Report,
+    Residuals,
+    balanced_rho,
+    first_rho,
+    known_sum,
+    objective,
+)
+from jadmm.methods.separation import separated
 from jadmm.methods.solve import MAX_ITER, solve
-from jadmm.prox.function import Function, as_point
+from jadmm.methods.update import Update, Way, factor_for, pull_at_zero
+from jadmm.prox.function import Function, as_function
+from jadmm.pytree import static
 from jadmm.solution import Solution
 
 RELAXATION = 1.8
+
+
+class Sizes(NamedTuple):
+    """‖A‖, ‖B‖, the `pull_at_zero` of f and g, and whether both maps are valid."""
+
+    A: Any = 1
+    B: Any = 1
+    f: Any = None
+    g: Any = None
+    valid: Any = True
 
 
 class ADMMState(NamedTuple):
@@ -22,49 +47,101 @@ class ADMMState(NamedTuple):
     z: Any
     u: Any
     rho: jax.Array
+    sizes: Sizes | None = None
 
 
 class ADMM(Method):
-    """ADMM for f(x) + g(z) subject to x = z, as `init` and `step`. See `jadmm.admm`."""
+    """ADMM for f(x) + g(z) subject to Ax + Bz = c, as `init` and `step`. See `jadmm.admm`."""
 
     f: Function
     g: Function
     rho: Any = None
     relaxation: Any = RELAXATION
+    _: dataclasses.KW_ONLY
+    A: Any = None
+    B: Any = None
+    c: Any = None
+    z0: Any = None
+    factors: Any = dataclasses.field(default=None, init=False, repr=False)
+    exact: bool = static(default=False, init=False, repr=False)
 
     State: ClassVar[type] = ADMMState
-    iterates: ClassVar[tuple[str, ...]] = ("z", "u")
+    derived: ClassVar[tuple[str, ...]] = ("sizes",)
 
     def __post_init__(self) -> None:
-        self._prepare("f", "g")
+        A, B = as_map("A", self.A), as_map("B", self.B, negative=True)
+        f, g = as_function("f", self.f).prepare(), as_function("g", self.g).prepare()
+        factors = factor_for("A", f, A), factor_for("B", g, B)
+        vars(self).update(f=f, g=g, A=A, B=B, factors=factors, exact=False)
+        vars(self).update(c=as_data("c", self.c), z0=as_data("z0", self.z0))
 
     def init(self, x0: Any) -> ADMMState:
-        x0 = as_point(x0)
-        self.f.check(x0)
-        self.g.check(x0)
-        return ADMMState(x0, x0, tree.zeros_like(x0), first_rho(self.rho, x0, self.f, self.g))
+        x, Ax = checked_start(self.f, self.A, x0)
+        z, Bz = checked_start(self.g, self.B, first_z(self.B, self.z0, self._rest(Ax)), "B")
+        if shapes(Ax) != shapes(Bz):
+            raise ValueError(
+                f"Ax has shape {shapes(Ax)}, but Bz has shape {shapes(Bz)}. "
+                "Give A and B the same number of rows."
+            )
+        valid = jnp.asarray(self.A.valid(x) & self.B.valid(z))
+        pulls = pull_at_zero(self.f, x), pull_at_zero(self.g, z)
+        sizes = Sizes(self.A.norm(x), self.B.norm(z), *pulls, valid)
+        rho = first_rho(self.rho, x, self.f, self.g)
+        if self.rho is None:
+            rho /= (sizes.A if self.f.curvature() is not None else sizes.B) ** 2
+        return ADMMState(x, z, tree.zeros_like(Ax), rho, sizes)
 
     def step(self, state: ADMMState) -> ADMMState:
-        _, z, u, rho = state
-        x = self.f.prox(tree.sub(z, u), 1 / rho)
-        v = tree.add(tree.add_scaled(z, self.relaxation, tree.sub(x, z)), u)
-        z = self.g.prox(v, 1 / rho)
-        u = tree.sub(v, z)
-        return ADMMState(x, z, u, rho)
+        x, z, u, rho, sizes = state
+        minimise_f, minimise_g = self.updates(state)
+        wanted = self._rest(self.B(z))
+        x = minimise_f(x, tree.sub(wanted, u), rho)
+        relaxed = tree.add_scaled(wanted, self.relaxation, tree.sub(self.A(x), wanted))
+        v = tree.sub(self._rest(relaxed), u)
+        z = minimise_g(z, v, rho)
+        u = tree.sub(self.B(z), v)
+        return ADMMState(x, z, u, rho, sizes)
 
     def residuals(self, before: ADMMState, after: ADMMState) -> Residuals:
-        x, z, u, rho = after
-        stationarity = tree.add(tree.sub(u, before.u), tree.sub(before.z, x))
-        size, pull = jnp.maximum(tree.norm(x), tree.norm(z)), tree.norm(u)
-        root = tree.size(x) ** 0.5
-        primal, dual = tree.norm(tree.sub(x, z)), rho * tree.norm(stationarity)
+        for_f, for_g = self.updates(after)
+        v = tree.sub(self._rest(self.B(before.z)), before.u)
+        slope = tree.add(after.u, tree.sub(v, self.A(after.x)))
+        error = for_f.error(before.x, after.x, v, after.rho)
+        dual = tree.norm(tree.add_scaled(error, after.rho, self.A.adjoint(slope, after.x)))
+        if for_g.way is not Way.PROX:
+            error = for_g.error(before.z, after.z, tree.sub(self.B(after.z), after.u), after.rho)
+            dual = jnp.hypot(dual, tree.norm(error) * for_f.norm / for_g.norm)
+        return self.measure(after, dual)
+
+    def measure(self, state: ADMMState, dual: jax.Array) -> Residuals:
+        """The residuals of a state whose distance from stationarity is `dual`."""
+        x, z, u, rho, sizes = state
+        (for_f, for_g), sizes = self.updates(state), sizes or Sizes()
+        Ax, Bz, a, b = self.A(x), self.B(z), for_f.norm, for_g.norm
+        size, pull = jnp.maximum(tree.norm(Ax), tree.norm(Bz)), tree.norm(u)
+        if self.c is not None:
+            size = jnp.maximum(size, tree.norm(spread("c", self.c, Ax)))
+        terms = size if self._is_copy else size + a * tree.norm(x) + b * tree.norm(z)
+        g_floor = for_g.floor(z, sizes.g)
         return Residuals(
-            primal, dual, size, rho * pull, size + pull, rho * (size + pull), root, root
+            primal=tree.norm(tree.sub(Ax, self._rest(Bz))),
+            dual=dual,
+            primal_scale=size,
+            dual_scale=rho * tree.norm(self.A.adjoint(u, x)),
+            primal_noise=terms + pull,
+            dual_noise=rho * a * (terms + pull),
+            primal_root=tree.size(u) ** 0.5,
+            dual_root=tree.size(x) ** 0.5,
+            primal_floor=terms,
+            dual_floor=known_sum(
+                for_f.floor(x, sizes.f), g_floor if g_floor is None else g_floor * a / b
+            ),
+            dual_terms=rho * a * pull,
         )
 
     def report(self, state: ADMMState) -> Report:
-        x, z, u, rho = state
-        return Report(z, z, tree.scale(rho, u), objective(self.f(x), self.g(z)))
+        x, z, y = state.x, state.z, tree.scale(state.rho, state.u)
+        return Report(z if self._is_copy else x, z, y, objective(self.f(x), self.g(z)))
 
     def adapt(self, state: ADMMState, residuals: Residuals) -> ADMMState:
         return with_rho(state, balanced_rho(state.rho, residuals)) if self.rho is None else state
@@ -72,28 +149,97 @@ class ADMM(Method):
     def resume(self, state: ADMMState) -> ADMMState:
         return state if self.rho is None else with_rho(state, first_rho(self.rho, state.x))
 
+    def infeasible(self, before: ADMMState, after: ADMMState) -> Any:
+        for_f, for_g = self.updates(after)
+        residual = tree.sub(self.A(after.x), self._rest(self.B(after.z)))
+        return separated([(for_f, before.x, after.x), (for_g, before.z, after.z)], residual)
+
+    def applies(self, state: ADMMState) -> Any:
+        return (state.sizes or Sizes()).valid
+
+    def plain(self, state: ADMMState) -> tuple[Method, ADMMState]:
+        return self.replace(exact=True), state
+
+    @property
+    def iterates(self) -> tuple[str, ...]:  # type: ignore[override]
+        starts_from_x = Update(self.f, self.A, exact=self.exact).way is not Way.PROX
+        return ("x", "z", "u") if starts_from_x else ("z", "u")
+
+    def units(self, state: ADMMState) -> dict[str, Any]:
+        sides = zip("xz", self.updates(state), strict=True)
+        return {name: side.norm for name, side in sides if not isinstance(side.A, Sign)}
+
+    def updates(self, state: ADMMState) -> tuple[Update, Update]:
+        """The subproblems in x and in z."""
+
+        def side(f: Function, A: Any, like: Any, i: int) -> Update:
+            if isinstance(A, Sign):
+                return Update(f, A, exact=self.exact)
+            norm = A.norm(like) if state.sizes is None else state.sizes[i]
+            return Update(f, A, norm, self.factors[i], self.exact)
+
+        return side(self.f, self.A, state.x, 0), side(self.g, self.B, state.z, 1)
+
+    @property
+    def _is_copy(self) -> bool:
+        """Whether the constraint is x = z."""
+        signs = isinstance(self.A, Sign) and isinstance(self.B, Sign)
+        return signs and self.A.negative != self.B.negative and self.c is None
+
+    def _rest(self, term: Any) -> Any:
+        """c − term."""
+        if self.c is None:
+            return jax.tree.map(jnp.negative, term)
+        return tree.sub(spread("c", self.c, term), term)
+
 
 def with_rho(state: ADMMState, rho: jax.Array) -> ADMMState:
     """The state at a new rho, with the same multiplier."""
     return state._replace(u=tree.scale(state.rho / rho, state.u), rho=rho)
 
 
+@with_common_keywords
 def admm(
     f: Function,
     g: Function,
     x0: Any,
     *,
+    A: Any = None,
+    B: Any = None,
+    c: Any = None,
+    z0: Any = None,
     atol: Any = None,
     rtol: Any = None,
     max_iter: int = MAX_ITER,
     rho: Any = None,
     relaxation: Any = RELAXATION,
+    anderson: bool | int = False,
     warm_start: Any = None,
     history: bool = False,
 ) -> Solution:
-    """Minimise f(x) + g(z) subject to x = z."""
+    """Minimise f(x) + g(z) subject to Ax + Bz = c, for one instance.
+
+    An update is exact where its map is a scalar, a linear solve where its function is quadratic,
+    a warm-started inner iteration for `prox.Smooth`, and linearised otherwise.
+
+    Args:
+        f: A function of x from `jadmm.prox`.
+        g: A function of z.
+        x0: An array or a pytree: the shape, the dtype and the starting point.
+        A: A matrix, a nonzero scalar, a sparse matrix or a linear function. `None` is I.
+        B: Likewise. `None` is −I.
+        c: The right-hand side, which broadcasts to Ax. `None` is 0.
+        z0: Where z starts. It is needed only when B is a function.
+
+    Returns:
+        A `Solution` whose `dual` is the y in f(x) + g(z) + ⟨y, Ax+Bz−c⟩. Where the constraint
+        is x = z, `x` is the output of g's prox. If no point meets the constraint, the status is
+        ``PRIMAL_INFEASIBLE``.
+    """
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
     arguments = {"f": f, "g": g, "rho": options.rho, "relaxation": options.relaxation}
-    return solve(ADMM, arguments, x0, options, warm_start)
+    arguments |= {"A": as_map("A", A), "B": as_map("B", B, negative=True)}
+    arguments |= {"c": as_data("c", c), "z0": as_data("z0", z0)}
+    return solve(ADMM, arguments, x0, options, warm_start, anderson)

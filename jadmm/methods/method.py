@@ -22,6 +22,11 @@ class Residuals(NamedTuple):
         dual_noise: Likewise for the dual residual.
         primal_root: The square root of the constraint's dimension, which `atol` multiplies.
         dual_root: The square root of x's dimension.
+        primal_floor: The part of `primal_noise` that no other rho would remove.
+        dual_floor: Likewise for `dual_noise`, or ``None`` if the gradient's terms are not known.
+        dual_terms: ‖A‖·‖y‖, which stands in for a `dual_scale` in which terms cancel.
+        imbalance: The logarithm of the factor by which rho should change, if the method has a
+            better guide than the ratio of its residuals.
     """
 
     primal: jax.Array
@@ -32,6 +37,10 @@ class Residuals(NamedTuple):
     dual_noise: jax.Array
     primal_root: float
     dual_root: float
+    primal_floor: Any = 0.0
+    dual_floor: Any = None
+    dual_terms: Any = 0.0
+    imbalance: Any = None
 
 
 class Report(NamedTuple):
@@ -53,6 +62,10 @@ class Method(Module):
     State: ClassVar[type]
     #: The fields of the state that determine the next step, and that derivatives go through.
     iterates: ClassVar[tuple[str, ...]]
+    #: The fields of the state that `init` works out from the data, which a warm start renews.
+    derived: ClassVar[tuple[str, ...]] = ()
+    #: The default `rtol` in float32 and in float64.
+    tolerances: ClassVar[tuple[float, float]] = (1e-5, 1e-9)
 
     def init(self, x0: Any) -> Any:
         """The state at the starting point x0."""
@@ -78,6 +91,40 @@ class Method(Module):
         """An earlier run's state, made ready for this method's options."""
         return state
 
+    def renew(self, state: Any, fresh: Any) -> Any:
+        """An earlier run's state, with what depends on the data taken from a fresh one."""
+        return state._replace(**{name: getattr(fresh, name) for name in self.derived})
+
+    def infeasible(self, before: Any, after: Any) -> Any:
+        """Whether this step suggests that there is no feasible point. Solvers wait for many."""
+        return False
+
+    def applies(self, state: Any) -> Any:
+        """Whether the method's own assumptions hold, as far as the state shows."""
+        return True
+
+    def plain(self, state: Any) -> tuple["Method", Any]:
+        """A method and state with this solution, whose step is exact and can be differentiated."""
+        return self, state
+
+    def without_momentum(self) -> "Method":
+        """The method as a fixed map of its iterates, which `Anderson` can extrapolate."""
+        return self
+
+    def point(self, state: Any) -> dict[str, Any]:
+        """The iterates, all in the same units."""
+        units = self.units(state)
+        return {name: _times(units.get(name), getattr(state, name)) for name in self.iterates}
+
+    def at(self, state: Any, point: dict[str, Any]) -> Any:
+        """The state whose iterates are `point`."""
+        back = {name: 1 / unit for name, unit in self.units(state).items()}
+        return state._replace(**{name: _times(back.get(name), x) for name, x in point.items()})
+
+    def units(self, state: Any) -> dict[str, Any]:
+        """Factors for those iterates that need one to share the units of the rest."""
+        return {}
+
     def valid(self) -> Any:
         """Whether every function's parameters are in range."""
         nodes = jax.tree.leaves(list(vars(self).values()), lambda n: isinstance(n, Function))
@@ -86,6 +133,16 @@ class Method(Module):
     def _prepare(self, *names: str) -> None:
         """Check and factor the named functions. For use in ``__post_init__``."""
         vars(self).update({name: as_function(name, vars(self)[name]).prepare() for name in names})
+
+
+def _times(factor: Any, x: Any) -> Any:
+    return x if factor is None else tree.scale(factor, x)
+
+
+def known_sum(*terms: Any) -> Any:
+    """The sum of the terms that are not ``None``, or ``None`` if all are."""
+    known = [term for term in terms if term is not None]
+    return sum(known) if known else None
 
 
 def objective(*terms: Any) -> Any:
@@ -101,11 +158,27 @@ def first_rho(rho: Any, x: Any, *functions: Function) -> jax.Array:
     return jnp.asarray(rho, tree.dtype(x))
 
 
+def imbalance(r: Residuals) -> jax.Array:
+    """Residual balancing, on relative residuals so that the data's units do not matter.
+
+    A residual counts as at least its rounding, so a rho that freezes the iterates is moved on.
+    """
+    if r.imbalance is not None:
+        return r.imbalance
+    info = jnp.finfo(r.primal.dtype)
+
+    def relative(residual: jax.Array, scale: jax.Array, noise: jax.Array) -> jax.Array:
+        least = info.eps * noise + info.tiny
+        return jnp.maximum(residual, least) / jnp.maximum(scale, least)
+
+    primal = relative(r.primal, r.primal_scale, r.primal_noise)
+    dual = relative(r.dual, jnp.maximum(r.dual_scale, r.dual_terms), r.dual_noise)
+    return jnp.log(jnp.clip(primal / dual, 0.01, 100)) / 2
+
+
 def balanced_rho(rho: jax.Array, residuals: Residuals) -> jax.Array:
-    """Residual balancing, on relative residuals so that the data's units do not matter."""
-    r = residuals
-    eps = jnp.finfo(rho.dtype).eps
-    primal = r.primal / (r.primal_scale + eps * r.primal_noise)
-    dual = r.dual / (r.dual_scale + eps * r.dual_noise)
-    factor = jnp.clip(jnp.sqrt((primal + eps) / (dual + eps)), 0.1, 10)
-    return jnp.where((factor > 2) | (factor < 0.5), rho * factor, rho)
+    """rho, moved by its `imbalance` if that is more than a factor of 2."""
+    factor = jnp.exp(imbalance(residuals))
+    # Within this range, products of rho with the data stay finite.
+    most = float(jnp.finfo(rho.dtype).max) ** 0.4
+    return jnp.where((factor > 2) | (factor < 0.5), jnp.clip(rho * factor, 1 / most, most), rho)

@@ -10,17 +10,17 @@ import numpy as np
 from jadmm import implicit, inputs, loop
 from jadmm.linalg import tree
 from jadmm.loop import record
-from jadmm.methods.method import Method, Report, Residuals
+from jadmm.methods.anderson import Anderson
+from jadmm.methods.method import Method, Report, imbalance
+from jadmm.methods.stopping import Watch, judge
 from jadmm.pytree import as_leaf
 from jadmm.solution import History, Solution, Status
 
 MAX_ITER = 10_000
 BURST = 8
-# Convergence is guaranteed only once the step size has stopped changing.
-_ADAPT_UNTIL = 1000
-# A residual within this many roundings of its terms is noise. It must stay there for several
-# checks, since a step size that is far too small also makes the iterates stand still.
-_FLOOR, _PATIENCE = 16, 4
+# The step size is tuned on evidence from a window of checks. Windows are this share of the steps so
+# far, and tuning ends, because convergence is guaranteed only once the step size stays put.
+_WINDOW, _ADAPT_UNTIL = 1 / 6, 4000
 
 
 class _Progress(NamedTuple):
@@ -28,12 +28,19 @@ class _Progress(NamedTuple):
     status: jax.Array
     primal: jax.Array
     dual: jax.Array
-    at_floor: jax.Array
+    watch: Watch
+    evidence: jax.Array
+    checks: jax.Array
     history: History | None
 
 
 def solve(
-    kind: type[Method], arguments: dict[str, Any], x0: Any, options: inputs.Options, warm_start: Any
+    kind: type[Method],
+    arguments: dict[str, Any],
+    x0: Any,
+    options: inputs.Options,
+    warm_start: Any,
+    anderson: Any = 0,
 ) -> Solution:
     """Solve one instance with ``kind(**arguments)``, compiled once for each structure and shape."""
     x0 = jax.tree.map(lambda leaf: inputs.as_array("x0", leaf), as_leaf(x0))
@@ -43,8 +50,9 @@ def solve(
     leaves, structure = jax.tree.flatten({name: as_leaf(arg) for name, arg in arguments.items()})
     arrays = [leaf if _is_numeric(leaf) else None for leaf in leaves]
     rest = tuple(None if _is_numeric(leaf) else _Keyed(leaf) for leaf in leaves)
-    warm = inputs.warm_state(warm_start, kind.State)
-    return _solve(kind, structure, rest, arrays, x0, options, warm)
+    memory = Anderson.memory_from(anderson)
+    warm = Anderson.unwrap(warm_start, kind.State, keep=memory > 0)
+    return _solve(kind, memory, structure, rest, arrays, x0, options, warm)
 
 
 def _is_numeric(leaf: Any) -> bool:
@@ -68,9 +76,10 @@ class _Keyed:
         return not hasattr(self.value, "prox") and self.value is other.value
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _solve(
     kind: type[Method],
+    memory: int,
     structure: Any,
     rest: tuple[_Keyed | None, ...],
     arrays: list[Any],
@@ -85,7 +94,8 @@ def _solve(
     ]
     finite = tree.every([~jnp.isnan(array) for array in jax.tree.leaves(arrays)])
     with jax.default_matmul_precision("highest"):
-        return run(kind(**structure.unflatten(leaves)), x0, options, warm, finite)
+        method = kind(**structure.unflatten(leaves))
+        return run(Anderson(method, memory) if memory else method, x0, options, warm, finite)
 
 
 def run(
@@ -102,21 +112,19 @@ def run(
 
     end, iterations, report = implicit.detached(iterate)
 
+    plain, state = method.plain(end.state)
+
     def equation(point: dict[str, Any]) -> tuple[Any, Report]:
-        after = method.step(end.state._replace(**point))
-        return tree.sub(point, _iterates(method, after)), method.report(after)
+        after = plain.step(plain.at(state, point))
+        return tree.sub(point, plain.point(after)), plain.report(after)
 
     failed = record.has_failed(end.status)
     report = jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), report)
     usable = record.has_derivative(end.status)
-    report = implicit.attach(equation, _iterates(method, end.state), report, usable)
+    report = implicit.attach(equation, plain.point(state), report, usable)
     return Solution(
         *report, end.status, iterations, end.primal, end.dual, None, end.state, end.history
     )
-
-
-def _iterates(method: Method, state: Any) -> dict[str, Any]:
-    return {name: getattr(state, name) for name in method.iterates}
 
 
 def _is_finite(state: Any) -> jax.Array:
@@ -126,6 +134,7 @@ def _is_finite(state: Any) -> jax.Array:
 def _start(method: Method, x0: Any, options: inputs.Options, warm: Any, finite: Any) -> _Progress:
     state = method.init(x0)
     if warm is not None:
+        warm = method.renew(warm, state)
         given, wanted = jax.tree.map(jnp.shape, warm), jax.tree.map(jnp.shape, state)
         if given != wanted:
             raise ValueError(
@@ -137,31 +146,33 @@ def _start(method: Method, x0: Any, options: inputs.Options, warm: Any, finite: 
         state = tree.where(_is_finite(warm), warm, state)
     status = record.first_status(
         (~jnp.asarray(finite), Status.NON_FINITE),
-        (~(method.valid() & options.valid()), Status.INVALID),
+        (~(method.valid() & options.valid() & method.applies(state)), Status.INVALID),
         (~_is_finite(state), Status.NON_FINITE),
     )
-    unknown = jnp.asarray(jnp.nan, tree.dtype(x0))
+    zero = jnp.zeros((), tree.dtype(x0))
+    unknown = zero + jnp.nan
     history = None
     if options.recorded is not None:
         entry = History(jnp.int32(0), unknown, unknown, method.report(state).objective, None)
         history = record.blank_history(options.recorded, BURST, entry)
-    return _Progress(state, status, unknown, unknown, jnp.int32(0), history)
+    return _Progress(state, status, unknown, unknown, Watch.start(zero.dtype), zero, zero, history)
 
 
 def _advance(
     method: Method, options: inputs.Options, progress: _Progress, turn: loop.Round
 ) -> tuple[_Progress, jax.Array]:
-    before = loop.repeat(turn.steps - 1, method.step, progress.state)
-    state = method.step(before)
+    # Carrying the state before the last step compiles the step once, not twice.
+    before, state = loop.repeat(
+        turn.steps, lambda pair: (pair[1], method.step(pair[1])), (progress.state, progress.state)
+    )
     residuals = method.residuals(before, state)
-    met, near = _judge(residuals, options)
-    at_floor = jnp.where(near, progress.at_floor + 1, 0)
-    settled = at_floor >= _PATIENCE
-    status = record.first_status(
-        (~jnp.isfinite(residuals.primal + residuals.dual), Status.NON_FINITE),
-        (met, Status.CONVERGED),
-        (settled & (options.atol is None), Status.CONVERGED),
-        (at_floor >= 4 * _PATIENCE, Status.STALLED),
+    status, watch = judge(
+        residuals,
+        progress.watch,
+        options,
+        method.tolerances,
+        method.infeasible(before, state),
+        method.applies(state),
     )
     history = progress.history
     if history is not None:
@@ -169,23 +180,11 @@ def _advance(
         entry = History(turn.iterations, residuals.primal, residuals.dual, value, None)
         history = record.record(history, entry)
     running = record.is_running(status)
-    adapting = running & (turn.iterations <= _ADAPT_UNTIL) & (turn.steps == BURST)
-    state = tree.where(adapting, method.adapt(state, residuals), state)
-    return _Progress(state, status, residuals.primal, residuals.dual, at_floor, history), running
 
-
-def _judge(r: Residuals, options: inputs.Options) -> tuple[jax.Array, jax.Array]:
-    """Whether the residuals meet the tolerances, and whether they would but for rounding."""
-    eps = float(jnp.finfo(r.primal.dtype).eps)
-    rtol = (1e-5 if eps > 1e-10 else 1e-9) if options.rtol is None else options.rtol
-    atol = 0 if options.atol is None else options.atol
-    primal = atol * r.primal_root + rtol * r.primal_scale
-    dual = atol * r.dual_root + rtol * r.dual_scale
-    # A residual that rounds to zero does not show a tolerance below one rounding.
-    met = (jnp.maximum(r.primal, eps * r.primal_scale) <= primal) & (
-        jnp.maximum(r.dual, eps * r.dual_noise) <= dual
-    )
-    near = (r.primal <= primal + _FLOOR * eps * r.primal_noise) & (
-        r.dual <= dual + _FLOOR * eps * r.dual_noise
-    )
-    return met, near
+    evidence, checks = progress.evidence + imbalance(residuals), progress.checks + 1
+    due = (checks * BURST >= _WINDOW * turn.iterations.astype(checks.dtype)) | (watch.at_floor > 0)
+    due &= running & (turn.iterations <= _ADAPT_UNTIL) & (turn.steps == BURST)
+    tuned = method.adapt(state, residuals._replace(imbalance=evidence / checks))
+    state, evidence, checks = tree.where(due, (tuned, 0, 0), (state, evidence, checks))
+    primal, dual = residuals.primal, residuals.dual
+    return _Progress(state, status, primal, dual, watch, evidence, checks, history), running

@@ -1,0 +1,105 @@
+"""When a method stops, and with what status."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jadmm import inputs
+from jadmm.loop import record
+from jadmm.methods.method import Residuals
+from jadmm.solution import Status
+
+# A residual within this many roundings of its terms is noise. It must stay there for several
+# checks, since a step size that is far too small also makes the iterates stand still.
+_FLOOR, _PATIENCE = 16, 4
+# Some proxes round more coarsely. Checks without a new best widen the floor, up to this factor.
+_WIDEST = 32
+# Noise above this share of a residual's scale is too coarse to certify anything.
+_COARSEST = 1e-3
+# Where x and y both tend to 0, no relative test is ever met: they stop at this share of their peak.
+_VANISHED = 1e-18
+# Infeasibility must show at this many checks in a row.
+_CONFIRMATIONS = 16
+
+
+class Watch(NamedTuple):
+    """What stopping remembers between checks."""
+
+    at_floor: jax.Array
+    suspected: jax.Array
+    idle: jax.Array
+    best: jax.Array
+    primal_peak: jax.Array
+    dual_peak: jax.Array
+
+    @classmethod
+    def start(cls, dtype: Any) -> "Watch":
+        """Before the first check."""
+        zero = jnp.zeros((), dtype)
+        return cls(zero, zero, zero, zero + jnp.inf, zero, zero)
+
+
+def judge(
+    r: Residuals,
+    watch: Watch,
+    options: inputs.Options,
+    tolerances: tuple[float, float],
+    infeasible: Any,
+    applies: Any,
+) -> tuple[jax.Array, Watch]:
+    """The status after a check. `tolerances` are the default `rtol` in float32 and float64."""
+    info = jnp.finfo(r.primal.dtype)
+    eps, automatic = float(info.eps), options.atol is None
+    rtol = tolerances[info.bits == 64] if options.rtol is None else options.rtol
+    dual_floor = 0.0 if r.dual_floor is None else r.dual_floor
+    primal_noise, dual_noise = eps * r.primal_noise, eps * (r.dual_noise + dual_floor)
+    if automatic:
+        # The default atol is the rounding of this instance's own terms, so units do not matter.
+        dual_scale = jnp.maximum(r.dual_scale, r.dual_terms / 32)
+        primal_goal = rtol * r.primal_scale + 2 * eps * r.primal_floor
+        dual_goal = rtol * dual_scale + 2 * eps * dual_floor
+    else:
+        dual_scale = r.dual_scale
+        primal_goal = options.atol * r.primal_root + rtol * r.primal_scale
+        dual_goal = options.atol * r.dual_root + rtol * dual_scale
+
+    # A residual that rounds to zero does not show a tolerance below one rounding.
+    primal, dual = jnp.maximum(r.primal, eps * r.primal_scale), jnp.maximum(r.dual, dual_noise)
+    met = (primal <= primal_goal) & (dual <= dual_goal)
+
+    excess = jnp.maximum(
+        (r.primal - primal_goal) / (primal_noise + info.tiny),
+        (r.dual - dual_goal) / (dual_noise + info.tiny),
+    )
+    idle = jnp.where(excess < watch.best, 0, watch.idle + 1)
+    near = excess <= _FLOOR * jnp.clip(idle / _PATIENCE, 1, _WIDEST)
+    watch = Watch(
+        at_floor=jnp.where(near, watch.at_floor + 1, 0),
+        suspected=jnp.where(infeasible, watch.suspected + 1, 0),
+        idle=idle,
+        best=jnp.minimum(excess, watch.best),
+        primal_peak=jnp.maximum(watch.primal_peak, r.primal_scale),
+        dual_peak=jnp.maximum(watch.dual_peak, r.dual + r.dual_scale),
+    )
+    if automatic:
+        # At the floor, each residual must be small beside its terms, or those must be 0.
+        primal_fine = primal <= primal_goal + _COARSEST * r.primal_scale
+        primal_fine |= primal <= _FLOOR * _WIDEST * eps * r.primal_floor
+        primal_fine |= r.primal_scale <= 4 * _FLOOR * primal_noise
+        dual_fine = dual <= dual_goal + _COARSEST * dual_scale
+        dual_fine |= dual <= 4 * _FLOOR * _WIDEST * eps * dual_floor
+        if options.rho is None or r.dual_floor is None:
+            dual_fine |= r.dual_scale <= 4 * _FLOOR * dual_noise
+        met |= (watch.at_floor >= _PATIENCE) & primal_fine & dual_fine
+        met |= (r.primal + r.primal_scale <= _VANISHED * watch.primal_peak) & (
+            r.dual + r.dual_scale <= _VANISHED * watch.dual_peak
+        )
+    status = record.first_status(
+        (~jnp.asarray(applies), Status.INVALID),
+        (~jnp.isfinite(r.primal + r.dual + primal_noise + dual_noise), Status.NON_FINITE),
+        (met, Status.CONVERGED),
+        (watch.suspected >= _CONFIRMATIONS, Status.PRIMAL_INFEASIBLE),
+        (watch.at_floor >= 4 * _PATIENCE, Status.STALLED),
+    )
+    return status, watch
