@@ -21,7 +21,10 @@ def _is_numbers(value: Any) -> bool:
 def as_leaf(value: Any) -> Any:
     """Read nested lists of numbers and data frames as one array, and leave the rest alone."""
     if isinstance(value, list | tuple) and _is_numbers(value):
-        return np.asarray(value)
+        try:
+            return np.asarray(value)
+        except ValueError:  # Blocks of different sizes.
+            return type(value)(map(as_leaf, value))
     if hasattr(value, "to_numpy"):
         return value.to_numpy()
     return value

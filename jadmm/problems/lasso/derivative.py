@@ -68,9 +68,8 @@ def _solve(shared: bool, A: jax.Array, l2: Any, support: jax.Array, rhs: jax.Arr
         factor = cholesky(jnp.where(real[:, None] & real[None], gram, eye))
         d = cholesky_solve(factor, jnp.where(real, select.take(rhs, index), 0))
         # Dependent columns leave a pivot that is only rounding.
-        return select.spread(
-            jnp.where(jnp.diagonal(factor).min() ** 2 > size * eps, d, jnp.nan), index, n
-        )
+        regular = jnp.diagonal(factor).min() ** 2 > size * eps
+        return select.spread(jnp.where(regular, d, jnp.nan), index, n)
 
     small = count(support, A.dtype) <= size
     d = loop.when(small, direct, inside, scratch=2 * size**2)

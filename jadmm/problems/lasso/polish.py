@@ -1,10 +1,12 @@
 """Polish: ADMM finds the support long before the digits, so finish on a few columns.
 
-Both polishes descend within an orthant, where the objective is quadratic. An entry that would
-cross zero stops at zero, and one that is pulled hard enough leaves zero, so they also mend a
-support that is slightly wrong. Neither is trusted: the gap judges what they return.
+Every polish descends within an orthant, where the objective is quadratic. An entry that would
+cross zero stops at zero, and one that is pulled hard enough leaves zero, so it also mends a
+support that is slightly wrong. None is trusted: the gap judges what it returns.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +15,7 @@ import jax.numpy as jnp
 from jadmm import loop
 from jadmm.linalg import select, tree
 from jadmm.linalg.factor import cholesky, cholesky_solve
-from jadmm.linalg.products import matvec, sums_and_maxima
+from jadmm.linalg.products import count, matvec, sums_and_maxima
 from jadmm.problems.lasso.scaled import Penalty, Scaled
 
 _BURST = 4
@@ -39,13 +41,13 @@ def _reciprocal(curvature: jax.Array) -> jax.Array:
     return jnp.where(curvature > 0, 1 / curvature, 0)
 
 
-def _candidates(penalty: Penalty, x: jax.Array, y: jax.Array, count: int) -> jax.Array:
+def _candidates(penalty: Penalty, x: jax.Array, y: jax.Array, size: int) -> jax.Array:
     """The support, largest first, then the entries that are nearest to joining it."""
-    if count == len(x):
-        return jnp.arange(count, dtype=jnp.int32)
+    if size == len(x):
+        return jnp.arange(size, dtype=jnp.int32)
     claim = jnp.where(x != 0, jnp.abs(x), penalty.pull(y))
     share = jnp.where(claim > 0, claim / (claim + penalty.l1), 0)
-    return select.largest(jnp.where(x != 0, 1 + share, 0.99 * share) / 2, count)
+    return select.largest(jnp.where(x != 0, 1 + share, 0.99 * share) / 2, size)
 
 
 def _stay_in_orthant(moved: jax.Array, x: jax.Array, descent: jax.Array, g: Penalty) -> jax.Array:
@@ -53,49 +55,86 @@ def _stay_in_orthant(moved: jax.Array, x: jax.Array, descent: jax.Array, g: Pena
     return jnp.where(crossed if g.positive else crossed & (g.l1 > 0), 0, moved)
 
 
-def quick_polish(problem: Scaled, x: jax.Array, y: jax.Array, rtol: jax.Array) -> jax.Array:
-    """Conjugate gradients on a working set, whose Gram matrix fits in the fastest cache."""
-    m, n = problem.columns.A.shape
-    index = _candidates(problem.penalty, x, y, working_set_size(m, n))
-    gram, At_b = problem.columns.block(index), select.take(problem.At_b, index)
-    penalty = problem.penalty.on(index)
-    x = jnp.where(index < n, select.take(x, index), 0)
-    # The gap is about the largest violation over l1, times the objective.
-    noise = jnp.finfo(x.dtype).eps * jnp.sqrt(problem.b_squared)
-    goal = jnp.maximum(rtol * jnp.min(penalty.l1), noise) ** 2
-
-    def bend(d: jax.Array) -> jax.Array:
-        return matvec(gram, d) + penalty.ridge(d)
+def _conjugate_gradients(
+    gradient: Callable[[jax.Array], jax.Array],
+    normal: Callable[[jax.Array], jax.Array],
+    penalty: Penalty,
+    x: jax.Array,
+    goal: jax.Array,
+    limit: int,
+) -> jax.Array:
+    """Descend until the steepest descent has norm `goal`. `normal` is the product with AᵀA."""
 
     def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         x, direction, bent, curvature, _ = state
-        descent = penalty.descent(x, At_b - bend(x))
+        descent = penalty.descent(x, gradient(x))
         (overlap, error), _ = sums_and_maxima((descent * bent, descent * descent))
         conjugacy = jnp.where(overlap < 0, -overlap * _reciprocal(curvature), 0)
         direction = descent + jnp.where(x != 0, conjugacy * direction, 0)
-        bent = bend(direction)
+        bent = normal(direction) + penalty.ridge(direction)
         (curvature, slope), _ = sums_and_maxima((direction * bent, direction * descent))
         x = _stay_in_orthant(x + slope * _reciprocal(curvature) * direction, x, descent, penalty)
         return x, direction, bent, curvature, error
 
-    # More digits take more steps. A private matrix's first working sets are seldom final.
-    limit = (32 if problem.columns.shared else 20) + 4 * (x.dtype.itemsize - 4)
+    def unfinished(carry: tuple[jax.Array, Any]) -> jax.Array:
+        return (carry[0] < limit) & (carry[1][-1] > goal**2)
 
     def burst(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
         return carry[0] + _BURST, loop.repeat(_BURST, step, carry[1])
 
     zero, infinite = jnp.zeros_like(x), jnp.full_like(goal, jnp.inf)
     start = loop.varying((jnp.int32(0), (x, zero, zero, infinite, infinite)))
-    _, (x, *_) = jax.lax.while_loop(lambda c: (c[0] < limit) & (c[1][-1] > goal), burst, start)
+    return jax.lax.while_loop(unfinished, burst, start)[1][0]
+
+
+def _noise(problem: Scaled) -> jax.Array:
+    return jnp.finfo(problem.b.dtype).eps * jnp.sqrt(problem.b_squared)
+
+
+def quick_polish(problem: Scaled, x: jax.Array, y: jax.Array, rtol: jax.Array) -> jax.Array:
+    """Conjugate gradients on a working set, whose Gram matrix fits in the fastest cache."""
+    m, n = problem.columns.A.shape
+    index = _candidates(problem.penalty, x, y, working_set_size(m, n))
+    normal = functools.partial(matvec, problem.columns.block(index))
+    At_b, penalty = select.take(problem.At_b, index), problem.penalty.on(index)
+    x = _conjugate_gradients(
+        lambda x: At_b - normal(x) - penalty.ridge(x),
+        normal,
+        penalty,
+        jnp.where(index < n, select.take(x, index), 0),
+        # The gap is about the largest violation over l1, times the objective.
+        goal=jnp.maximum(rtol * jnp.min(penalty.l1), _noise(problem)),
+        # More digits take more steps. A private matrix's first working sets are seldom final.
+        limit=(32 if problem.columns.shared else 20) + 4 * (x.dtype.itemsize - 4),
+    )
     return select.spread(x, index, n)
 
 
+def careful_polish(problem: Scaled, x: jax.Array, y: jax.Array) -> jax.Array:
+    """Newton steps, unless a ridge or repeated columns make the support too large to factor."""
+    m, n = problem.columns.A.shape
+    if newton_size(m, n) == n:
+        return _newton(problem, x, y)
+    return jax.lax.cond(
+        count(x != 0, x.dtype) < newton_size(m, n),
+        lambda: _newton(problem, x, y),
+        lambda: _conjugate_gradients(
+            lambda x: problem.gradient(x, exact=True)[0],
+            problem.columns.normal,
+            problem.penalty,
+            x,
+            goal=_noise(problem),
+            limit=2 * m,
+        ),
+    )
+
+
 def newton_size(m: int, n: int) -> int:
-    """How many columns a Newton polish takes: a solution needs at most m, and a guess a few more."""
+    """How many columns a Newton polish takes: a solution needs at most m, a guess a few more."""
     return min(n, m + max(8, m // 4))
 
 
-def newton_polish(problem: Scaled, x: jax.Array, y: jax.Array) -> jax.Array:
+def _newton(problem: Scaled, x: jax.Array, y: jax.Array) -> jax.Array:
     """Newton steps on the support, which do not care how ill-conditioned it is."""
     m, n = problem.columns.A.shape
     size = newton_size(m, n)

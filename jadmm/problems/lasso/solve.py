@@ -161,9 +161,8 @@ def _careful_phase(
         behind = last.objective * (1 - _noise(z.dtype)) < value
         guess = tree.where(behind, (last.x, last.y), (z, rho * (w - z)))
         # At max_iter a fixed rho returns ADMM's own point, and otherwise the better one.
-        final = guess[0] if options.rho is None else z
-        final = jnp.where(iterations <= _CAREFUL_BURST, z, final)
-        x = jax.lax.cond(more, lambda: polish.newton_polish(problem, *guess), lambda: final)
+        final = jnp.where(behind & (done + steps < iterations) & (options.rho is None), last.x, z)
+        x = jax.lax.cond(more, lambda: polish.careful_polish(problem, *guess), lambda: final)
         best, verdict = certify(problem, x, options, exact=True)
 
         idle = jnp.where(_has_settled(best, verdict, last), idle + 1, 0)
@@ -177,7 +176,8 @@ def _careful_phase(
         if options.rho is None:
             move = z - problem.penalty.prox(progress.w, 1 / rho)
             bent = problem.columns.times(move)
-            rho = jnp.where(iterations <= _ADAPT_UNTIL, _next_rho(rho, move, dot(bent, bent)), rho)
+            curvature = dot(bent, bent) + dot(move, problem.penalty.ridge(move))
+            rho = jnp.where(iterations <= _ADAPT_UNTIL, _next_rho(rho, move, curvature), rho)
         w = jnp.where(running, z + (w - z) * (progress.rho / rho), best.x + best.y / rho)
         history = record.record(progress.history, _entry(best, iterations))
         return (Progress(w, rho, best, status, history), iterations, idle), running & more
