@@ -1,0 +1,5 @@
+"""Quadratic programs."""
+
+from jadmm.problems.qp.api import qp
+
+__all__ = ["qp"]

@@ -1,0 +1,118 @@
+"""One quadratic program: its data, whether they are valid, and their equilibrated form."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jadmm.linalg import tree
+from jadmm.linalg.equilibrate import ruiz
+from jadmm.linalg.factor import cholesky
+from jadmm.linalg.products import matvec, rmatvec
+from jadmm.loop import record
+from jadmm.solution import Status
+
+# Files of test problems write infinity as 1e20, some of them less a rounding error.
+_INFINITE = 1e20 * (1 - 1e-6)
+# Eigenvalues of P down to minus this share of the largest are taken for rounding.
+_INDEFINITE = 1e-5
+
+
+class Problem(NamedTuple):
+    """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper. Only P's symmetric part counts."""
+
+    P: jax.Array
+    q: jax.Array
+    A: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of the data."""
+        return float(jnp.finfo(self.q.dtype).eps)
+
+    @property
+    def equal(self) -> jax.Array:
+        """Which rows are equalities."""
+        return self.lower == self.upper
+
+    def times_P(self, x: jax.Array) -> jax.Array:
+        """P's symmetric part times x, without a copy of a batch of matrices."""
+        return (matvec(self.P, x) + rmatvec(self.P, x)) / 2
+
+    def clip(self, z: jax.Array) -> jax.Array:
+        """The nearest point within the bounds."""
+        return jnp.clip(z, self.lower, self.upper)
+
+    def bound(self, y: jax.Array) -> jax.Array:
+        """The bound that each multiplier presses on, or zero where it is zero."""
+        return jnp.where(y > 0, self.upper, jnp.where(y < 0, self.lower, 0))
+
+    def admissible(self, y: jax.Array) -> jax.Array:
+        """y without the entries that press on an infinite bound."""
+        return jnp.where(jnp.isinf(self.bound(y)), 0, y)
+
+    def has_ordered_bounds(self) -> jax.Array:
+        """Whether some number lies between each pair of bounds."""
+        return jnp.all(self.upper - self.lower >= 0)
+
+
+def as_bound(bound: jax.Array, m: int) -> jax.Array:
+    """One bound for each row, with huge ones read as infinite."""
+    return jnp.broadcast_to(jnp.where(jnp.abs(bound) >= _INFINITE, bound * jnp.inf, bound), (m,))
+
+
+def symmetric(P: jax.Array) -> jax.Array:
+    """The symmetric part."""
+    return (P + P.T) / 2
+
+
+def definite_factor(P: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """P's Cholesky factor, and whether its pivots stand clear of rounding."""
+    factor = cholesky(symmetric(P))
+    least = float(jnp.finfo(P.dtype).eps) ** 0.7
+    return factor, jnp.all(jnp.diagonal(factor) ** 2 > least * jnp.diagonal(P))
+
+
+def diagnose(problem: Problem, valid_options: jax.Array) -> jax.Array:
+    """`NON_FINITE`, `INVALID`, or the status of a sound problem that is still to be solved."""
+    P = symmetric(problem.P)
+    finite = tree.every(
+        [*map(jnp.isfinite, (P, problem.q, problem.A)), *(~jnp.isnan(b) for b in problem[3:])]
+    )
+
+    def by_eigenvalues() -> jax.Array:
+        values = jnp.linalg.eigvalsh(P, symmetrize_input=False)
+        return values[0] >= -_INDEFINITE * values[-1]
+
+    # No diagonal entry exceeds the largest eigenvalue, so a factor settles most cases cheaply.
+    shift = jnp.where(jnp.any(P != 0), _INDEFINITE * jnp.max(jnp.diagonal(P)), 1)
+    settled = ~finite | jnp.isfinite(cholesky(P + shift * jnp.eye(len(P), dtype=P.dtype))[-1, -1])
+    convex = lax.cond(settled, lambda: settled, by_eigenvalues)
+    return record.first_status(
+        (~finite, Status.NON_FINITE),
+        (~(convex & problem.has_ordered_bounds() & valid_options), Status.INVALID),
+    )
+
+
+class Units(NamedTuple):
+    """The user's x, z and y are these times those of the equilibrated problem."""
+
+    x: jax.Array
+    z: jax.Array
+    y: jax.Array
+
+
+def equilibrate(problem: Problem) -> tuple[Problem, Units]:
+    """The problem with rows, columns and cost of about unit size, and a symmetric P."""
+    P = symmetric(problem.P)
+    d, e = ruiz(P, problem.A)
+    P, q = P * d[:, None] * d[None], problem.q * d
+    cost = jnp.maximum(jnp.mean(jnp.max(jnp.abs(P), 1)), jnp.max(jnp.abs(q)))
+    cost = jnp.where(cost > 0, cost, 1)
+    A = problem.A * e[:, None] * d[None]
+    return Problem(P / cost, q / cost, A, problem.lower * e, problem.upper * e), Units(
+        d, 1 / e, cost * e
+    )

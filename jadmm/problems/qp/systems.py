@@ -1,0 +1,93 @@
+"""The two linear systems of a QP: one on the active rows, and one on the variables."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jadmm import loop
+from jadmm.linalg import select
+from jadmm.linalg.factor import cholesky
+from jadmm.linalg.products import count, matmul, rmatvec
+
+# Rows are added to a large matrix this many at a time.
+_CHUNK = 64
+# Each failed factorisation multiplies the damping by this.
+_RETRY = 100
+
+
+def triangular_inverse(lower: jax.Array) -> jax.Array:
+    """L⁻¹. Products with it are several times cheaper than triangular solves of a small batch."""
+    eye = jnp.eye(len(lower), dtype=lower.dtype)
+    return jax.scipy.linalg.solve_triangular(lower, eye, lower=True)
+
+
+class Rows(NamedTuple):
+    """The first active rows, in a block of fixed size. `index` is ``None`` if all rows fit."""
+
+    index: jax.Array | None
+    real: jax.Array
+    m: int
+
+    @classmethod
+    def of(cls, active: jax.Array, size: int) -> Self:
+        """Choose at most `size` rows."""
+        m = len(active)
+        if m <= size:
+            return cls(None, active, m)
+        index = select.positions(active, size)
+        return cls(index, index < m, m)
+
+    def take(self, array: jax.Array) -> jax.Array:
+        """The chosen rows of a vector or matrix, padded with zeros."""
+        chosen = array if self.index is None else select.take(array, self.index)
+        return jnp.where(self.real.reshape(-1, *[1] * (array.ndim - 1)), chosen, 0)
+
+    def spread(self, values: jax.Array) -> jax.Array:
+        """One entry for each row of the problem."""
+        return values if self.index is None else select.spread(values, self.index, self.m)
+
+    def factor(self, block: jax.Array, damping: float) -> jax.Array:
+        """The Cholesky factor of block·blockᵀ + damping·I, with the identity on the padding."""
+        diagonal = jnp.where(self.real, jnp.asarray(damping, block.dtype), 1)
+        eye = jnp.eye(len(block), dtype=block.dtype)
+        return cholesky(matmul(block, block.T) + eye * diagonal[None])
+
+
+def penalised_factor(P: jax.Array, A: jax.Array, rho: jax.Array, sigma: jax.Array) -> jax.Array:
+    """The Cholesky factor of P + Aᵀ·diag(rho)·A + sigma·I, damped as much as rounding requires."""
+    matrix = _add_rows(P, A, rho)
+    diagonal, eye = jnp.abs(jnp.diagonal(matrix)), jnp.eye(len(P), dtype=P.dtype)
+    least = 4 * jnp.finfo(P.dtype).eps
+
+    def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        damping = state[1]
+        shift = sigma + damping * diagonal + (damping - least)
+        return cholesky(matrix + eye * shift[None]), _RETRY * damping
+
+    def failed(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return ~(state[0][-1, -1] > 0) & (state[1] < _RETRY**2)
+
+    return lax.while_loop(failed, attempt, loop.varying((jnp.zeros_like(P), least)))[0]
+
+
+def _add_rows(P: jax.Array, A: jax.Array, rho: jax.Array) -> jax.Array:
+    """P + Aᵀ·diag(rho)·A. A large A pays only for its rows with rho > 0 and two entries or more."""
+    m = len(A)
+    if m <= 2 * _CHUNK:
+        return P + matmul(A.T * rho[None], A)
+    simple = jnp.sum((A != 0).astype(A.dtype), 1) <= 1
+    chosen = (rho > 0) & ~simple
+    (index,) = jnp.nonzero(chosen, size=m + -m % _CHUNK, fill_value=m)
+
+    def add(k: jax.Array, matrix: jax.Array) -> jax.Array:
+        rows = lax.dynamic_slice_in_dim(index, k * _CHUNK, _CHUNK)
+        block = select.take(A, rows)
+        return matrix + matmul(
+            block.T * jnp.where(rows < m, select.take(rho, rows), 0)[None], block
+        )
+
+    chunks = jnp.ceil(count(chosen, A.dtype) / _CHUNK).astype(jnp.int32)
+    start = P + jnp.diag(rmatvec(A * A, jnp.where(simple, rho, 0)))
+    return lax.fori_loop(jnp.int32(0), chunks, add, start)
