@@ -1,0 +1,78 @@
+"""The derivative of a composite problem, from its optimality conditions in x and y.
+
+    ∇loss(x) + Dᵀy = 0        y = split(y + rho·(Dx − offset))
+
+Their Jacobian is indefinite, badly scaled, and singular when x or y is not unique. Constant changes
+of the unknowns and of the equations alter no derivative, of any order, so they are chosen to mend
+all three. With J the Jacobian of `split` and K = ∇²loss + rho·DᵀJD, the Jacobian becomes I on x and
+I − J + rho·JDK⁻¹DᵀJ on y, which is close to I. Directions that are free are held still.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+
+from jadmm.linalg.products import matvec, rmatvec
+from jadmm.methods.method import Report
+from jadmm.problems._composite.metric import whitener
+from jadmm.problems._composite.newton import as_matrix, hessian
+from jadmm.problems._split import SplitState, attach_symmetric
+
+if TYPE_CHECKING:
+    from jadmm.problems._composite.problem import Composite
+
+
+class _Frame(NamedTuple):
+    """What is constant under differentiation."""
+
+    problem: "Composite"
+    state: SplitState
+    miss: jax.Array  # Dx − offset − z, which is zero but for the tolerance.
+    T: jax.Array  # TTᵀ inverts K.
+    kept: jax.Array  # Which columns of T are not zero.
+    free: jax.Array  # The entries of y that g does not constrain.
+    U: jax.Array  # UUᵀ inverts the Gram matrix of those rows of D.
+
+
+def differentiable(
+    problem: "Composite", state: SplitState, report: Report, usable: jax.Array
+) -> Report:
+    """`report`, with derivatives in the problem's data."""
+    fixed = lax.stop_gradient(problem)
+    x, z, y, _ = state
+    # A larger rho clusters the eigenvalues, but hides the loss's curvature in K's rounding.
+    state = state._replace(rho=fixed.start()[1] * float(jnp.finfo(x.dtype).eps) ** -0.125)
+    free = fixed.free(state)
+    U, _ = whitener(as_matrix(lambda d: fixed.adjoint(jnp.where(free, fixed.D(d), 0), x), x))
+    T, kept = whitener(as_matrix(hessian(fixed, state), x))
+    frame = _Frame(fixed, state, fixed.D(x) - fixed.offset() - z, T, kept, free, U)
+    point = jnp.zeros_like(x), jnp.zeros_like(y)
+    steps = 100 + 10 * (x.size + y.size)
+    return attach_symmetric(Partial(_equation, frame, problem), point, report, usable, steps)
+
+
+def _equation(
+    frame: _Frame, problem: "Composite", point: tuple[jax.Array, jax.Array]
+) -> tuple[tuple[jax.Array, jax.Array], Report]:
+    fixed, (x0, z0, y0, rho), miss, T, kept, free, U = frame
+    root = jnp.sqrt(rho)
+    _, J = jax.linearize(lambda y: fixed.split(y, z0, rho)[1], y0)
+
+    def idle(y: jax.Array) -> jax.Array:
+        """The part of a change in y that changes nothing else."""
+        y = jnp.where(free, y, 0)
+        return y - jnp.where(free, fixed.D(matvec(U, rmatvec(U, fixed.adjoint(y, x0)))), 0)
+
+    a, b = point
+    shift = root * (b - idle(b))
+    x = x0 + matvec(T, a - rmatvec(T, fixed.adjoint(J(shift), x0)))
+    apart = problem.D(x) - problem.offset() - miss - z0
+    z, y = problem.split(y0 + shift + rho * apart, z0, rho)
+    first = rmatvec(T, problem.stationarity(x, y))
+    second = (y0 + shift - y) / root + root * J(fixed.D(matvec(T, first)))
+    residual = jnp.where(kept, first, a), second + idle(b - second)
+    # At a kink `split` may move an idle part of y, which is then left out.
+    return residual, problem.report(SplitState(x, z, y - idle(y - y0), rho))

@@ -1,0 +1,24 @@
+"""What the ready-made problems share: each splits as f(x) + g(z) and judges its own answer."""
+
+from jadmm.problems._split.problem import (
+    Check,
+    Error,
+    Problem,
+    SplitState,
+    attach_symmetric,
+    positive_or_one,
+)
+from jadmm.problems._split.run import MAX_ITER, RELAXATION, run, solve
+
+__all__ = [
+    "MAX_ITER",
+    "RELAXATION",
+    "Check",
+    "Error",
+    "Problem",
+    "SplitState",
+    "attach_symmetric",
+    "positive_or_one",
+    "run",
+    "solve",
+]

@@ -1,0 +1,179 @@
+"""Sparse inverse covariance, by ADMM between the log-determinant and the ℓ₁ penalty."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+
+from jadmm import inputs
+from jadmm.linalg import tree
+from jadmm.linalg.factor import cholesky
+from jadmm.linalg.products import matmul
+from jadmm.methods.method import Report
+from jadmm.problems._split import (
+    MAX_ITER,
+    Check,
+    Error,
+    Problem,
+    SplitState,
+    attach_symmetric,
+    positive_or_one,
+    solve,
+)
+from jadmm.problems._split.problem import Cases
+from jadmm.problems._split.shapes import square
+from jadmm.solution import Solution, Status
+
+RELAXATION = 1.7
+
+
+class GraphicalLasso(Problem):
+    """The problem for S scaled to a unit diagonal, so that X is `scale` times the iterate."""
+
+    S: jax.Array
+    lam: jax.Array
+    scale: jax.Array
+
+    burst: ClassVar[int] = 2
+    cpu_width: ClassVar[int | None] = 1
+
+    @classmethod
+    def of(cls, S: jax.Array, lam: jax.Array) -> "GraphicalLasso":  # type: ignore[override]
+        root = lax.rsqrt(positive_or_one(lax.stop_gradient(jnp.diagonal(S))))
+        scale = jnp.outer(root, root)
+        return cls((S + S.T) / 2 * scale, lam, scale)
+
+    def rtol(self, single: bool) -> float:
+        return 1e-8 if single else 1e-10
+
+    def faults(self) -> Cases:
+        least = jnp.min(jnp.diagonal(self.S))
+        return ((self.lam < 0) | (least < 0), Status.INVALID), (least == 0, Status.DUAL_INFEASIBLE)
+
+    def units(self) -> SplitState:
+        return SplitState(self.scale, self.scale, 1 / self.scale, jnp.ones_like(self.lam))
+
+    def init(self) -> SplitState:
+        # The dual point that takes S + y nearest to the identity.
+        eye, bound = self._eye(), self._bound()
+        return SplitState(eye, eye, jnp.clip(-self.S, -bound, bound), jnp.asarray(0.5, eye.dtype))
+
+    def step(self, state: SplitState, relaxation: Any) -> SplitState:
+        _, z, y, rho = state
+        values, Q = jnp.linalg.eigh(rho * z - y - self.S, symmetrize_input=False)
+        # The positive root of rho·x − 1/x = value, in the form that does not cancel.
+        total = jnp.abs(values) + jnp.sqrt(values**2 + 4 * rho)
+        x = matmul(Q * jnp.where(values > 0, total / (2 * rho), 2 / total)[None], Q.T)
+        x = (x + x.T) / 2
+        v = y + rho * (z + relaxation * (x - z))
+        y = jnp.clip(v, -self._bound(), self._bound())
+        return SplitState(x, (v - y) / rho, y, rho)
+
+    def check(self, before: SplitState, state: SplitState) -> Check:
+        x, z, y, rho = state
+        n, eps = len(z), jnp.finfo(z.dtype).eps
+        W = self.S + y
+        # As ⟨y, z⟩ is z's penalty, the gap is Σ(λ − 1 − log λ) over the eigenvalues of Wz. Near the
+        # answer a bound by Σ(λ − 1)² keeps the digits that log-determinants would lose.
+        excess = matmul(W, z) - self._eye()
+        spread = jnp.abs(tree.vdot(excess, excess.T))
+        exact = jnp.trace(excess) - _log_det(z) - _log_det(W)
+        gap = jnp.where(spread < 0.01, spread / (2 - 2 * jnp.sqrt(spread)), exact)
+        gap = jnp.where(jnp.isnan(exact), jnp.inf, gap)
+        size = tree.norm(x)
+        floor = (4 * eps * tree.norm(W) * size) ** 2
+        # The objective falls without end along x if its linear part does not rise.
+        slope = tree.vdot(self.S, x) + self._penalty(x)
+        unbounded = slope <= 4 * eps * tree.norm(self.S) * size
+        # A rho that moves y and rho·z equally far matches the curvature along the slowest mode.
+        moved = rho * (z - before.z)
+        ratio = (tree.norm(y - before.y) + eps * tree.norm(W)) / (
+            tree.norm(moved) + eps * rho * size
+        )
+        return Check(
+            tree.norm((x - z) * self.scale),
+            tree.norm(moved / self.scale),
+            gap,
+            (Error(gap, n, floor),),
+            rho * jnp.sqrt(jnp.clip(ratio, 0.1, 10)),
+            ((unbounded, Status.DUAL_INFEASIBLE),),
+        )
+
+    def report(self, state: SplitState) -> Report:
+        # Only a run that was cut short can have a sparse iterate that is not positive definite.
+        x = jnp.where(jnp.isnan(_log_det(state.z)), state.x, state.z)
+        return self._report(x, state.y)
+
+    def differentiable(self, state: SplitState, report: Report, usable: jax.Array) -> Report:
+        x = report.x / self.scale
+        equation = Partial(GraphicalLasso._equation, self, jnp.sign(x))
+        return attach_symmetric(equation, x, report, usable, 1000 + 10 * x.size)
+
+    def _equation(self, sign: jax.Array, point: jax.Array) -> tuple[jax.Array, Report]:
+        """Stationarity on the support. Every other part of `point` is held at zero."""
+        x = jnp.where(sign == 0, 0, (point + point.T) / 2)
+        inverse = jnp.linalg.inv(x)
+        y = (inverse + inverse.T) / 2 - self.S
+        pull = jnp.where(sign == 0, 0, self._bound(sign != 0) * sign - y)
+        return pull + point - x, self._report(x, y)
+
+    def _report(self, x: jax.Array, y: jax.Array) -> Report:
+        shift = jnp.sum(jnp.log(jnp.diagonal(self.scale)))
+        objective = tree.vdot(self.S, x) - _log_det(x) - shift + self._penalty(x)
+        return Report(x * self.scale, x * self.scale, y / self.scale, objective)
+
+    def _eye(self) -> jax.Array:
+        return jnp.eye(len(self.S), dtype=self.S.dtype)
+
+    def _bound(self, wanted: Any = True) -> jax.Array:
+        return jnp.where((self._eye() == 0) & wanted, self.lam, 0) * self.scale
+
+    def _penalty(self, x: jax.Array) -> jax.Array:
+        return tree.vdot(self._bound(x != 0), jnp.abs(x))
+
+
+def _log_det(matrix: jax.Array) -> jax.Array:
+    """NaN unless the matrix is positive definite."""
+    return 2 * jnp.sum(jnp.log(jnp.diagonal(cholesky(matrix))))
+
+
+def graphical_lasso(
+    S: Any,
+    lam: Any,
+    *,
+    atol: Any = None,
+    rtol: Any = None,
+    max_iter: int = MAX_ITER,
+    rho: Any = None,
+    relaxation: Any = RELAXATION,
+    warm_start: Any = None,
+    history: bool = False,
+) -> Solution:
+    """Minimise tr(SX) − log det X + lam·Σ_{i≠j}|Xᵢⱼ| over positive definite X.
+
+    Leading axes broadcast as in NumPy.
+
+    Args:
+        S: A covariance matrix, of shape (..., n, n). Only its symmetric part counts.
+        lam: Shape (...), at least 0.
+        atol: An instance has converged when its duality gap is at most atol + rtol·n. The default
+            is the rounding floor of that instance's gap.
+        rtol: The default is 1e-8 in float32 and 1e-10 in float64. The gap is quadratic in the
+            error of X, whose relative error is about √rtol.
+        max_iter: The limit on steps.
+        rho: A fixed penalty, for S scaled to a unit diagonal. ``None`` adapts it per instance.
+        relaxation: Over-relaxation in (0, 2).
+        warm_start: An earlier solution or its state. The data may have changed.
+        history: Whether to record each check.
+
+    Returns:
+        A `Solution` in which `x` is positive definite with exact zeros, `z` is `x`, and `dual` is
+        X⁻¹ − S. An objective with no lower bound gives ``DUAL_INFEASIBLE``.
+    """
+    options = inputs.options(
+        atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
+    )
+    data = {"S": (square("S", S), 2), "lam": (inputs.as_array("lam", lam), 0)}
+    return solve(GraphicalLasso, data, options, warm_start)

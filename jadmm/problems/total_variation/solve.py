@@ -1,0 +1,143 @@
+"""ADMM on z = Dx, whose linear system the cosine transform solves."""
+
+import numbers
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jadmm import inputs
+from jadmm.linalg import tree
+from jadmm.linalg.grid import differences, differences_adjoint, solve_screened
+from jadmm.linalg.products import sums_and_maxima
+from jadmm.methods.method import Report
+from jadmm.problems._split import MAX_ITER, RELAXATION, Check, Error, Problem, SplitState, solve
+from jadmm.problems._split.problem import Cases
+from jadmm.problems.total_variation.derivative import differentiable, lengths
+from jadmm.pytree import static
+from jadmm.solution import Solution, Status
+
+
+class TotalVariation(Problem):
+    """½‖x−signal‖² + lam·Σ|z| subject to z = Dx."""
+
+    signal: jax.Array
+    lam: jax.Array
+    isotropic: bool = static()
+
+    burst: ClassVar[int] = 4
+
+    def rtol(self, single: bool) -> float:
+        return 1e-4 if single else 1e-7 if self.isotropic else 1e-9
+
+    def faults(self) -> Cases:
+        return ((self.lam < 0, Status.INVALID),)
+
+    def init(self) -> SplitState:
+        zero = jnp.zeros((self.signal.ndim, *self.signal.shape), self.signal.dtype)
+        return SplitState(self.signal, zero, zero, jnp.asarray(2, zero.dtype))
+
+    def step(self, state: SplitState, relaxation: Any) -> SplitState:
+        x, z, y, rho = state
+        # Solving for the change in x keeps the transform's rounding in proportion to that change.
+        gradient = x - self.signal + differences_adjoint(y + rho * (differences(x) - z))
+        x = x - solve_screened(gradient, rho)
+        v = y + rho * (z + relaxation * (differences(x) - z))
+        if self.isotropic:
+            length = lengths(v, True)
+            y = v * jnp.where(length > self.lam, self.lam / length, 1)
+        else:
+            y = jnp.clip(v, -self.lam, self.lam)
+        return SplitState(x, (v - y) / rho, y, rho)
+
+    def check(self, before: SplitState, state: SplitState) -> Check:
+        x, z, y, rho = state
+        objective, lam, jumps = self._objective(state)
+        stationarity = x - self.signal + differences_adjoint(y)
+        Dx = differences(x)
+        terms = (
+            stationarity**2,
+            _total(lam * jumps) - _total(y * Dx),
+            _total((Dx - z) ** 2),
+            abs(x),
+        )
+        (dual, slack, primal, mass), _ = sums_and_maxima(tuple(term.ravel() for term in terms))
+        slack = jnp.maximum(slack, 0)
+        gap = dual / 2 + slack
+        eps = jnp.finfo(x.dtype).eps
+        floor = eps * x.ndim * lam * mass
+        # Balance the two halves of the gap. Without the curvature of isotropic TV, the slack
+        # lags behind the residual that it comes from, and following it would overshoot.
+        lagging = slack / 5 if self.isotropic else 10 * rho * primal
+        rho = jnp.clip(rho * jnp.clip((lagging / dual) ** 0.15, 0.5, 2), 1e-2, 1e12)
+        return Check(jnp.sqrt(primal), jnp.sqrt(dual), gap, (Error(gap, objective, floor),), rho)
+
+    def report(self, state: SplitState) -> Report:
+        return Report(state.x, state.z, state.y, self._objective(state)[0])
+
+    def differentiable(self, state: SplitState, report: Report, usable: jax.Array) -> Report:
+        return differentiable(self.signal, self.lam, self.isotropic, state, report, usable)
+
+    def _objective(self, state: SplitState) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The objective at x, the lam that it was taken at, and the length of each difference."""
+        # Every lam above the largest multiplier has the same flat answer. A far larger one would
+        # only magnify the rounding in x.
+        lam = jnp.minimum(self.lam, 2 * jnp.max(lengths(state.y, self.isotropic)))
+        jumps = lengths(differences(state.x), self.isotropic)
+        misfit = state.x - self.signal
+        return tree.vdot(misfit, misfit) / 2 + lam * jnp.sum(jumps), lam, jumps
+
+
+def _total(field: jax.Array) -> jax.Array:
+    return sum(field[1:], field[0])
+
+
+def total_variation(
+    y: Any,
+    lam: Any,
+    *,
+    ndim: int = 1,
+    isotropic: bool = False,
+    atol: Any = None,
+    rtol: Any = None,
+    max_iter: int = MAX_ITER,
+    rho: Any = None,
+    relaxation: Any = RELAXATION,
+    warm_start: Any = None,
+    history: bool = False,
+) -> Solution:
+    """Minimise ½‖x−y‖² + lam·TV(x) over the last `ndim` axes.
+
+    TV sums forward differences, with no wrap-around. Leading axes broadcast as in NumPy.
+
+    Args:
+        y: Shape (..., *grid), where the grid has `ndim` axes.
+        lam: Shape (...), at least 0.
+        ndim: 1 for signals, 2 for images, 3 for volumes.
+        isotropic: Whether each point's differences count by their 2-norm, not their 1-norm.
+        atol: An instance has converged when its duality gap is at most atol + rtol·objective.
+            The default is the rounding floor of that instance's gap.
+        rtol: The default is 1e-4 in float32. In float64 it is 1e-9, or 1e-7 if `isotropic`.
+        max_iter: The limit on steps.
+        rho: A fixed penalty. ``None`` adapts it per instance.
+        relaxation: Over-relaxation in (0, 2).
+        warm_start: An earlier solution or its state. The data may have changed.
+        history: Whether to record each check.
+
+    Returns:
+        A `Solution` in which `x` has y's shape. `z` holds the differences Dx, with exact zeros
+        where x is flat, and `dual` is the p with x = y − Dᵀp. Both have shape (..., ndim, *grid).
+    """
+    if not isinstance(ndim, numbers.Integral) or isinstance(ndim, bool):
+        raise TypeError(f"ndim must be an integer, not {ndim!r}. Under jit, make it static.")
+    if ndim < 1:
+        raise ValueError(f"ndim must be at least 1, not {ndim}.")
+    y = inputs.as_array("y", y, ndim, f"(..., *grid) with ndim={ndim} axes in the grid")
+    if 0 in y.shape[-ndim:]:
+        raise ValueError(f"y must have at least one entry on each grid axis, not shape {y.shape}.")
+    options = inputs.options(
+        atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
+    )
+    data = {"y": (y, int(ndim)), "lam": (inputs.as_array("lam", lam), 0)}
+    isotropic = inputs.flag("isotropic", isotropic) and ndim > 1
+    return solve(TotalVariation, data, options, warm_start, isotropic=isotropic)
