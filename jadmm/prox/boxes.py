@@ -6,14 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jadmm.linalg import tree
-from jadmm.prox.function import (
-    Function,
-    as_point,
-    check_entrywise,
-    entrywise,
-    indicator,
-    rounding,
-)
+from jadmm.prox.domains import Bounded, Cone
+from jadmm.prox.function import as_point, check_entrywise, entrywise, spread
 
 
 def clip(v: jax.Array, lower: Any, upper: Any) -> jax.Array:
@@ -21,22 +15,26 @@ def clip(v: jax.Array, lower: Any, upper: Any) -> jax.Array:
     return jnp.where(v >= upper, upper, jnp.where(v <= lower, lower, v))
 
 
-class Box(Function):
+class Box(Bounded):
     """The set lower ≤ x ≤ upper. The bounds broadcast to x and may be infinite."""
 
     lower: Any
     upper: Any
 
-    def __call__(self, x: Any) -> jax.Array:
-        x = as_point(x)
+    def nearest(self, x: Any) -> Any:
+        return entrywise(clip, x, self.lower, self.upper)
 
-        def inside(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-            return _within_rounding(x, clip(x, lower, upper))
+    def nearest_dual(self, y: Any) -> Any:
+        def allowed(y: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return jnp.where(jnp.where(y > 0, upper == jnp.inf, lower == -jnp.inf), 0, y)
 
-        return indicator(entrywise(inside, x, self.lower, self.upper), x)
+        return entrywise(allowed, y, self.lower, self.upper)
 
-    def prox(self, v: Any, step: Any) -> Any:
-        return entrywise(clip, v, self.lower, self.upper)
+    def argmin_tilted(self, y: Any) -> Any:
+        def corner(y: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return jnp.where(y > 0, lower, jnp.where(y < 0, upper, clip(0 * y, lower, upper)))
+
+        return entrywise(corner, y, self.lower, self.upper)
 
     def check(self, x: Any) -> None:
         check_entrywise(self, x, "lower", "upper")
@@ -51,15 +49,23 @@ class Box(Function):
         return tree.every([nonempty(*as_point([*map(jnp.asarray, pair)])) for pair in pairs])
 
 
-class NonNegative(Function):
+class NonNegative(Cone):
     """The set x ≥ 0."""
 
-    def __call__(self, x: Any) -> jax.Array:
-        return Box(0.0, jnp.inf)(x)
-
-    def prox(self, v: Any, step: Any) -> Any:
-        return entrywise(lambda v: jnp.where(v <= 0, 0, v), v)
+    def nearest(self, x: Any) -> Any:
+        return entrywise(lambda x: jnp.where(x <= 0, 0, x), x)
 
 
-def _within_rounding(x: jax.Array, nearest: jax.Array) -> jax.Array:
-    return jnp.abs(x - nearest) <= rounding(x) * jnp.max(jnp.abs(x), initial=0)
+class Point(Bounded):
+    """The set that holds only b, which broadcasts to x."""
+
+    b: Any = 0.0
+
+    def nearest(self, x: Any) -> Any:
+        return spread(self.b, x)
+
+    def argmin_tilted(self, y: Any) -> Any:
+        return spread(self.b, y)
+
+    def check(self, x: Any) -> None:
+        check_entrywise(self, x, "b")

@@ -9,6 +9,7 @@ import numpy as np
 
 from jadmm.inputs import working_dtype
 from jadmm.linalg import tree
+from jadmm.prox.numerics import with_value
 from jadmm.pytree import Module, as_leaf, static
 
 
@@ -18,6 +19,12 @@ class Function(Module):
     Only `prox` is required. Constructors do not validate, because JAX passes placeholders and
     batches through them: shapes are checked by `check` and values by `valid`.
     """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        sparse = {name: value for name, value in vars(self).items() if hasattr(value, "todense")}
+        for name, value in sparse.items():
+            vars(self)[name] = value.toarray() if hasattr(value, "toarray") else value.todense()
 
     def __call__(self, x: Any) -> Any:
         """f(x): +∞ outside a set, or ``None`` if the value is not known."""
@@ -46,6 +53,26 @@ class Function(Module):
         """A typical second derivative, from which rho starts, or ``None`` if there is none."""
         return None
 
+    def has_value(self) -> bool:
+        """Whether ``f(x)`` is known."""
+        return type(self).__call__ is not Function.__call__
+
+    def nearest(self, x: Any) -> Any:
+        """x moved into the domain, to undo rounding. For a set, this is the projection."""
+        return as_point(x)
+
+    def nearest_dual(self, y: Any) -> Any:
+        """y moved into the conjugate's domain."""
+        return as_point(y)
+
+    def conjugate_prox(self, v: Any, step: Any) -> Any:
+        """The conjugate's prox, by Moreau's identity."""
+        v = as_point(v)
+        step = like(step, v)
+        y = tree.add_scaled(v, -step, self.prox(tree.scale(1 / step, v), 1 / step))
+        # The subtraction leaves an error of v's size, which may be far larger than y.
+        return with_value(y, self.nearest_dual(y))
+
 
 class Custom(Function):
     """A function given by its prox, or a monotone operator given by its resolvent.
@@ -72,6 +99,9 @@ class Custom(Function):
         if jnp.ndim(value):
             raise ValueError(f"Custom's value must return a scalar, not shape {jnp.shape(value)}.")
         return jnp.asarray(value, tree.dtype(x))
+
+    def has_value(self) -> bool:
+        return self.value is not None
 
     def prox(self, v: Any, step: Any) -> Any:
         v = as_point(v)
@@ -103,6 +133,22 @@ def as_point(x: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x)
 
 
+def like(parameters: Any, x: Any) -> Any:
+    """Every leaf of `parameters`, integers too, in x's dtype."""
+    dtype = tree.dtype(x)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), parameters)
+
+
+def spread(parameter: Any, x: Any) -> Any:
+    """A parameter broadcast to x's structure, shapes and dtype."""
+    return entrywise(lambda x, value: jnp.broadcast_to(value, x.shape), x, parameter)
+
+
+def entries(x: Any) -> jax.Array:
+    """All entries as one vector."""
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(as_point(x))])
+
+
 def entrywise(fn: Callable[..., Any], x: Any, *parameters: Any) -> Any:
     """Map `fn` over x's leaves, with parameters that broadcast to each leaf or match x's tree."""
     leaves, structure = jax.tree.flatten(as_point(x))
@@ -124,6 +170,11 @@ def check_entrywise(f: Function, x: Any, *names: str) -> None:
     leaves, structure = jax.tree.flatten(x)
     for name in names:
         for leaf, value in zip(leaves, _for_each_leaf(getattr(f, name), structure), strict=True):
+            if not jax.tree_util.all_leaves([value]):
+                raise ValueError(
+                    f"{type(f).__name__}'s {name} must be an array or have its argument's "
+                    f"structure {structure}, not {jax.tree.structure(value)}."
+                )
             shape, wanted = np.shape(value), np.shape(leaf)
             pairs = zip(shape[::-1], wanted[::-1], strict=False)
             if len(shape) > len(wanted) or any(got not in (1, size) for got, size in pairs):
@@ -132,6 +183,26 @@ def check_entrywise(f: Function, x: Any, *names: str) -> None:
                     f"its argument's shape {wanted}. A function sees one instance: for a batch, "
                     "use jax.vmap."
                 )
+
+
+def check_scalar(f: Function, *names: str) -> None:
+    """Check that each named parameter of `f` is one number."""
+    for name in names:
+        if shape := np.shape(getattr(f, name)):
+            raise ValueError(
+                f"{type(f).__name__}'s {name} must be one number, but it has shape {shape}. "
+                "A function sees one instance: for a batch, use jax.vmap."
+            )
+
+
+def check_matrix(f: Function, x: Any, *, square: bool) -> None:
+    """Check that x is one matrix."""
+    shape = getattr(as_leaf(x), "shape", ())
+    if len(shape) != 2 or 0 in shape or (square and shape[0] != shape[1]):
+        raise ValueError(
+            f"{type(f).__name__} takes one {'square ' * square}matrix, but its argument has shape "
+            f"{jax.tree.map(np.shape, as_leaf(x))}. For a batch, use jax.vmap."
+        )
 
 
 def non_negative(*parameters: Any) -> jax.Array:
@@ -146,4 +217,5 @@ def rounding(x: Any) -> float:
 
 def indicator(inside: Any, x: Any) -> jax.Array:
     """0 if every entry of `inside` holds and +∞ if not, in x's dtype."""
-    return jnp.where(tree.every(inside), 0, jnp.inf).astype(tree.dtype(x))
+    dtype = tree.dtype(x)
+    return jnp.where(tree.every(inside), dtype.type(0), dtype.type(np.inf))

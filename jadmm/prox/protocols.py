@@ -21,7 +21,7 @@ class Tiltable(Protocol):
     """A function whose sum with a linear one can be minimised, as the dual methods need."""
 
     def argmin_tilted(self, y: Any) -> Any:
-        """argmin f(x) + ⟨y, x⟩."""
+        """argmin f(x) + ⟨y, x⟩. It is not finite if the sum is unbounded below."""
 
     def modulus(self, x: Any) -> Any:
         """The modulus of strong convexity on x's space. It is 0 if there is none."""

@@ -1,5 +1,6 @@
 """Quadratic losses, whose prox is a linear solve."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,13 +8,181 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor
-from jadmm.linalg.products import matvec, rmatvec
-from jadmm.prox.function import Function, as_point
+from jadmm.linalg.products import matmul, matvec, rmatvec
+from jadmm.prox.domains import near
+from jadmm.prox.eigen import eigh, svd, symmetric_part
+from jadmm.prox.function import Function, as_point, indicator, like
+from jadmm.prox.numerics import largest, nonzero, significant
+
+# A negative eigenvalue within this share of the largest is taken for rounding.
+_INDEFINITE = 1e-5
 
 
-class LeastSquares(Function):
-    """f(x) = ½‖Ax−b‖², for A of shape (m, n), b of shape (m,) and x of shape (n,)."""
+def _times(matrix: jax.Array, x: jax.Array) -> jax.Array:
+    return matvec(matrix, x) if x.ndim == 1 else matmul(matrix, x)
+
+
+def _transpose_times(matrix: jax.Array, x: jax.Array) -> jax.Array:
+    return rmatvec(matrix, x) if x.ndim == 1 else matmul(matrix.T, x)
+
+
+def _by_column(fn: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+    return (fn if arrays[0].ndim == 1 else jax.vmap(fn, 1, 1))(*arrays)
+
+
+class _Dense(Function):
+    """What follows from a quadratic's gradient and the eigenvalues of its Hessian."""
+
+    def gradient(self, x: Any) -> jax.Array:
+        raise NotImplementedError
+
+    def hessian_times(self, d: Any) -> jax.Array:
+        raise NotImplementedError
+
+    def _spectrum(self) -> tuple[jax.Array, jax.Array]:
+        """The Hessian's eigenvalues and eigenvectors, as constants. Zeros may be left out."""
+        raise NotImplementedError
+
+    def lipschitz(self, x: Any) -> jax.Array:
+        """The Hessian's largest eigenvalue."""
+        return largest(self._factored(x)._spectrum()[0])
+
+    def modulus(self, x: Any) -> jax.Array:
+        """The Hessian's smallest eigenvalue, or 0 if that is only rounding."""
+        values, Q = self._factored(x)._spectrum()
+        return jnp.min(jnp.where(significant(values, len(Q)) & (len(values) == len(Q)), values, 0))
+
+    def argmin_tilted(self, y: Any) -> jax.Array:
+        """The smallest minimiser of f(x) + ⟨y, x⟩, or NaN if there is none."""
+        x, exists = self._factored(y)._stationary(-as_point(y))
+        return jnp.where(exists, x, jnp.nan)
+
+    def conjugate(self, y: Any) -> jax.Array:
+        """⟨y, x⟩ − f(x) at an x where ∇f(x) = y, or +∞ if there is none."""
+        y, f = as_point(y), self._factored(y)
+        x, exists = f._stationary(y)
+        return tree.vdot(y, x) - f(x) + indicator(exists, y)
+
+    def nearest_dual(self, y: Any) -> jax.Array:
+        y, f = as_point(y), self._factored(y)
+        values, Q = f._spectrum()
+        kept, slope = significant(values, len(Q)), f.gradient(jnp.zeros_like(y))
+        reached = slope + _filtered(Q, kept.astype(y.dtype), y - slope)
+        return jnp.where(jnp.all(kept) & (len(values) == len(Q)), y, reached)
+
+    def _stationary(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values, Q = self._spectrum()
+        slope = self.gradient(jnp.zeros_like(y))
+        gain = jnp.where(significant(values, len(Q)), 1 / nonzero(values), 0)
+        x = lax.custom_linear_solve(
+            self.hessian_times, y - slope, lambda _, rhs: _filtered(Q, gain, rhs), symmetric=True
+        )
+        return x, near(y, self.nearest_dual(y), slope, largest(values) * largest(x))
+
+    def _factored(self, x: Any) -> Any:
+        x = as_point(x)
+        self.check(x)
+        return like(self, x).prepare()
+
+
+def _filtered(Q: jax.Array, gain: jax.Array, x: jax.Array) -> jax.Array:
+    """Q·diag(gain)·Qᵀ·x."""
+    return _by_column(lambda x: matvec(Q, gain * rmatvec(Q, x)), x)
+
+
+class Quadratic(_Dense):
+    """f(x) = ½xᵀPx + qᵀx, for P of shape (n, n), and q and x of shape (n,).
+
+    Only P's symmetric part counts. It must be positive semidefinite.
+    """
+
+    P: Any
+    q: Any = 0.0
+
+    def __call__(self, x: Any) -> jax.Array:
+        x = as_point(x)
+        return tree.vdot(x, self.hessian_times(x) / 2 + like(self.q, x))
+
+    def gradient(self, x: Any) -> jax.Array:
+        """Px + q."""
+        x = as_point(x)
+        return self.hessian_times(x) + like(self.q, x)
+
+    def hessian_times(self, d: Any) -> jax.Array:
+        """P·d."""
+        d = as_point(d)
+        self.check(d)
+        return matvec(self._hessian(d), d)
+
+    def prox(self, v: Any, step: Any) -> jax.Array:
+        v, f = as_point(v), self._factored(v)
+        step = like(step, v)
+        gain = 1 / (1 + lax.stop_gradient(step) * f._spectrum()[0])
+        # The equation is differentiated, not the factor: eigh has no derivative at repeated values.
+        return lax.custom_linear_solve(
+            lambda x: x + step * f.hessian_times(x),
+            v - step * f.q,
+            lambda _, rhs: _filtered(f.vectors, gain, rhs),
+            symmetric=True,
+        )
+
+    def check(self, x: Any) -> None:
+        self._check_data()
+        if getattr(x, "shape", None) != np.shape(self.P)[1:]:
+            raise ValueError(
+                f"Quadratic's P has {np.shape(self.P)[1]} columns, but its argument has shape "
+                f"{jax.tree.map(np.shape, x)}. Give x0 one entry for each column."
+            )
+
+    def valid(self) -> jax.Array:
+        values = self.prepare().values
+        return values[0] >= -_INDEFINITE * values[-1]
+
+    def prepare(self) -> "FactoredQuadratic":
+        self._check_data()
+        P, q = as_point([jnp.asarray(self.P), jnp.asarray(self.q)])
+        P = symmetric_part(P)
+        return FactoredQuadratic(P, q, *eigh(P))
+
+    def curvature(self) -> jax.Array:
+        return jnp.mean(jnp.diagonal(as_point(self.P)))
+
+    def _hessian(self, x: jax.Array) -> jax.Array:
+        return symmetric_part(like(self.P, x))
+
+    def _check_data(self) -> None:
+        P, q = np.shape(self.P), np.shape(self.q)
+        if len(P) != 2 or P[0] != P[1] or q not in ((), P[:1]):
+            raise ValueError(
+                f"Quadratic needs P of shape (n, n) and q of shape (n,), but P has {P} and q has "
+                f"{q}. A function sees one instance: for a batch, use jax.vmap."
+            )
+
+
+class FactoredQuadratic(Quadratic):
+    """`Quadratic` with a symmetric P and its eigenvalues and eigenvectors."""
+
+    values: Any = None
+    vectors: Any = None
+
+    def prepare(self) -> "FactoredQuadratic":
+        return self
+
+    def _hessian(self, x: jax.Array) -> jax.Array:
+        return like(self.P, x)
+
+    def _spectrum(self) -> tuple[jax.Array, jax.Array]:
+        values, vectors = lax.stop_gradient((self.values, self.vectors))
+        return jnp.maximum(values, 0), vectors
+
+
+class LeastSquares(_Dense):
+    """f(x) = ½‖Ax−b‖², for A of shape (m, n), and b and x of shapes (m,) and (n,).
+
+    With b of shape (m, k), x has shape (n, k) and the norm is Frobenius's.
+    """
 
     A: Any
     b: Any
@@ -24,20 +193,24 @@ class LeastSquares(Function):
     def gradient(self, x: Any) -> jax.Array:
         """Aᵀ(Ax−b)."""
         x = as_point(x)
-        return rmatvec(jnp.asarray(self.A, x.dtype), self._misfit(x))
+        return _transpose_times(like(self.A, x), self._misfit(x))
+
+    def hessian_times(self, d: Any) -> jax.Array:
+        """AᵀA·d."""
+        d = as_point(d)
+        return _transpose_times(like(self.A, d), _times(like(self.A, d), d))
 
     def prox(self, v: Any, step: Any) -> jax.Array:
-        v = as_point(v)
-        self.check(v)
-        cast = LeastSquares(jnp.asarray(self.A, v.dtype), jnp.asarray(self.b, v.dtype))
-        return cast.prepare().prox(v, step)
+        return self._factored(v).prox(v, step)
 
     def check(self, x: Any) -> None:
         self._check_data()
-        if getattr(x, "shape", None) != np.shape(self.A)[1:]:
+        wanted = np.shape(self.A)[1:] + np.shape(self.b)[1:]
+        if getattr(x, "shape", None) != wanted:
             raise ValueError(
-                f"LeastSquares's A has {np.shape(self.A)[1]} columns, but its argument has shape "
-                f"{jax.tree.map(np.shape, x)}. Give x0 one entry for each column."
+                f"LeastSquares's A has {wanted[0]} columns and b has shape {np.shape(self.b)}, but "
+                f"its argument has shape {jax.tree.map(np.shape, x)}. Give x0 the shape {wanted}, "
+                "with one entry for each column."
             )
 
     def prepare(self) -> "FactoredLeastSquares":
@@ -49,14 +222,15 @@ class LeastSquares(Function):
         return jnp.mean(jnp.sum(jnp.square(as_point(self.A)), axis=0))
 
     def _misfit(self, x: jax.Array) -> jax.Array:
-        return matvec(jnp.asarray(self.A, x.dtype), x) - jnp.asarray(self.b, x.dtype)
+        self.check(x)
+        return _times(like(self.A, x), x) - like(self.b, x)
 
     def _check_data(self) -> None:
         A, b = np.shape(self.A), np.shape(self.b)
-        if len(A) != 2 or b != A[:1]:
+        if len(A) != 2 or b[:1] != A[:1] or len(b) > 2:
             raise ValueError(
-                f"LeastSquares needs A of shape (m, n) and b of shape (m,), but A has {A} and b "
-                f"has {b}. A function sees one instance: for a batch, use jax.vmap."
+                f"LeastSquares needs A of shape (m, n) and b of shape (m,) or (m, k), but A has "
+                f"{A} and b has {b}. A function sees one instance: for a batch, use jax.vmap."
             )
 
 
@@ -69,7 +243,8 @@ class FactoredLeastSquares(LeastSquares):
     @classmethod
     def of(cls, A: jax.Array, b: jax.Array, factor: RidgeFactor) -> "FactoredLeastSquares":
         """Attach a factor of A."""
-        return cls(A, b, factor, lax.stop_gradient(factor.project(b, rmatvec(A, b))))
+        projected = _by_column(lambda b: factor.project(b, rmatvec(A, b)), b)
+        return cls(A, b, factor, lax.stop_gradient(projected))
 
     def prox(self, v: Any, step: Any) -> jax.Array:
         v = as_point(v)
@@ -80,10 +255,20 @@ class FactoredLeastSquares(LeastSquares):
     def prepare(self) -> "FactoredLeastSquares":
         return self
 
+    def lipschitz(self, x: Any) -> jax.Array:
+        """‖A‖₂²."""
+        return like(largest(self.factor.values), as_point(x))
+
+    def _spectrum(self) -> tuple[jax.Array, jax.Array]:
+        if not self.factor.wide:
+            return lax.stop_gradient((self.factor.values, self.factor.Q))
+        _, values, Vt = svd(self.A)
+        return values**2, Vt.T
+
 
 @jax.custom_jvp
 def _minimise(f: FactoredLeastSquares, v: jax.Array, rho: jax.Array) -> jax.Array:
-    return f.factor.minimise(f.projected, v, rho)
+    return _by_column(lambda projected, v: f.factor.minimise(projected, v, rho), f.projected, v)
 
 
 @_minimise.defjvp
@@ -93,8 +278,8 @@ def _minimise_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     x = _minimise(*primals)
     _, drift = jax.jvp(lambda f, v, rho: rho * (v - x) - f.gradient(x), primals, tangents)
     return x, lax.custom_linear_solve(
-        lambda d: rmatvec(f.A, matvec(f.A, d)) + rho * d,
+        lambda d: f.hessian_times(d) + rho * d,
         drift,
-        lambda _, rhs: f.factor.solve(rhs, rho),
+        lambda _, rhs: _by_column(lambda rhs: f.factor.solve(rhs, rho), rhs),
         symmetric=True,
     )
