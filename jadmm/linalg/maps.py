@@ -8,8 +8,8 @@ import numpy as np
 
 from jadmm import inputs
 from jadmm.linalg import tree
-from jadmm.linalg.products import matvec, rmatvec
 from jadmm.linalg.power import largest_eigenvalue, probe
+from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.pytree import Module, static
 
 
@@ -77,7 +77,7 @@ class Multiple(LinearMap):
 
 
 class Matrix(LinearMap):
-    """A map from vectors to vectors that knows its shape."""
+    """A map that knows its shape. It takes a vector, or each column of a matrix."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -85,7 +85,7 @@ class Matrix(LinearMap):
         raise NotImplementedError
 
     def check(self, name: str, x: Any) -> None:
-        if getattr(x, "shape", None) != self.shape[1:]:
+        if getattr(x, "ndim", 0) not in (1, 2) or len(x) != self.shape[1]:
             raise ValueError(
                 f"{name} has {self.shape[1]} columns, but its argument has shape "
                 f"{jax.tree.map(np.shape, x)}. Give it a vector with one entry for each column, "
@@ -103,10 +103,12 @@ class Dense(Matrix):
         return self.entries.shape
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        return matvec(jnp.asarray(self.entries, x.dtype), x)
+        entries = jnp.asarray(self.entries, x.dtype)
+        return matvec(entries, x) if x.ndim == 1 else matmul(entries, x)
 
     def adjoint(self, y: jax.Array, like: Any) -> jax.Array:
-        return rmatvec(jnp.asarray(self.entries, y.dtype), y)
+        entries = jnp.asarray(self.entries, y.dtype)
+        return rmatvec(entries, y) if y.ndim == 1 else matmul(entries.T, y)
 
 
 class Sparse(Matrix):
@@ -122,6 +124,8 @@ class Sparse(Matrix):
         return self.size
 
     def __call__(self, x: jax.Array) -> jax.Array:
+        if x.ndim > 1:
+            return jax.vmap(self, 1, 1)(x)
         read = jnp.asarray(x).at[self.columns].get(mode="fill", fill_value=0)
         terms = jnp.asarray(self.entries, x.dtype) * read
         return jnp.zeros(self.size[0], x.dtype).at[self.rows].add(terms, mode="drop")

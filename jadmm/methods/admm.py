@@ -71,7 +71,7 @@ class ADMM(Method):
     def __post_init__(self) -> None:
         A, B = as_map("A", self.A), as_map("B", self.B, negative=True)
         f, g = as_function("f", self.f).prepare(), as_function("g", self.g).prepare()
-        factors = factor_for("A", f, A), factor_for("B", g, B)
+        factors = factor_for(f, A), factor_for(g, B)
         vars(self).update(f=f, g=g, A=A, B=B, factors=factors, exact=False)
         vars(self).update(c=as_data("c", self.c), z0=as_data("z0", self.z0))
 
@@ -176,7 +176,8 @@ class ADMM(Method):
             if isinstance(A, Sign):
                 return Update(f, A, exact=self.exact)
             norm = A.norm(like) if state.sizes is None else state.sizes[i]
-            return Update(f, A, norm, self.factors[i], self.exact)
+            factor = self.factors[i] if getattr(like, "ndim", 0) == 1 else None
+            return Update(f, A, norm, factor, self.exact)
 
         return side(self.f, self.A, state.x, 0), side(self.g, self.B, state.z, 1)
 

@@ -41,7 +41,7 @@ def first_z(B: LinearMap, z0: Any, rest: Any) -> Any:
     if z0 is not None:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, tree.dtype(rest)), z0)
     if isinstance(B, Matrix):
-        return jnp.zeros(B.shape[1], tree.dtype(rest))
+        return jnp.zeros((B.shape[1], *getattr(rest, "shape", ())[1:]), tree.dtype(rest))
     if B.gram() is None:
         raise ValueError("z0 is needed when B is a function: it gives z's shape. Pass z0=zeros.")
     return tree.scale(1 / jnp.asarray(B.gram(), tree.dtype(rest)), B.adjoint(rest, rest))

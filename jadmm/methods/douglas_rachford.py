@@ -7,9 +7,23 @@ import jax.numpy as jnp
 
 from jadmm import inputs
 from jadmm.linalg import tree
-from jadmm.methods.method import Method, Report, Residuals, balanced_rho, first_rho, objective
+from jadmm.linalg.maps import Sign
+from jadmm.methods.keywords import with_common_keywords
+from jadmm.methods.method import (
+    Method,
+    Report,
+    Residuals,
+    balanced_rho,
+    first_rho,
+    imbalance,
+    known_sum,
+    objective,
+)
+from jadmm.methods.separation import separated
 from jadmm.methods.solve import MAX_ITER, solve
+from jadmm.methods.update import Update, pull_at_zero
 from jadmm.prox.function import Function, as_point
+from jadmm.pytree import static
 from jadmm.solution import Solution
 
 
@@ -21,6 +35,7 @@ class DouglasRachfordState(NamedTuple):
     x: Any
     y: Any
     rho: jax.Array
+    pulls: tuple[Any, Any] = (None, None)
 
 
 class DouglasRachford(Method):
@@ -30,9 +45,11 @@ class DouglasRachford(Method):
     g: Function
     rho: Any = None
     relaxation: Any = 1.0
+    exact: bool = static(default=False, init=False, repr=False)
 
     State: ClassVar[type] = DouglasRachfordState
     iterates: ClassVar[tuple[str, ...]] = ("w",)
+    derived: ClassVar[tuple[str, ...]] = ("pulls",)
 
     def __post_init__(self) -> None:
         self._prepare("f", "g")
@@ -42,24 +59,39 @@ class DouglasRachford(Method):
         self.f.check(x0)
         self.g.check(x0)
         rho = first_rho(self.rho, x0, self.f, self.g)
-        return DouglasRachfordState(x0, x0, x0, tree.zeros_like(x0), rho)
+        pulls = pull_at_zero(self.f, x0), pull_at_zero(self.g, x0)
+        return DouglasRachfordState(x0, x0, x0, tree.zeros_like(x0), rho, pulls)
 
     def step(self, state: DouglasRachfordState) -> DouglasRachfordState:
-        w, rho = state.w, state.rho
-        x_f = self.f.prox(w, 1 / rho)
+        w, x_f, x, _, rho, pulls = state
+        prox_f, prox_g = self._updates
+        x_f = prox_f(x_f, w, rho)
         reflected = tree.sub(tree.scale(2, x_f), w)
-        x = self.g.prox(reflected, 1 / rho)
+        x = prox_g(x, reflected, rho)
         w = tree.add_scaled(w, self.relaxation, tree.sub(x, x_f))
-        return DouglasRachfordState(w, x_f, x, tree.scale(rho, tree.sub(reflected, x)), rho)
+        return DouglasRachfordState(w, x_f, x, tree.scale(rho, tree.sub(reflected, x)), rho, pulls)
 
     def residuals(self, before: DouglasRachfordState, after: DouglasRachfordState) -> Residuals:
-        _, x_f, x, y, rho = after
+        _, x_f, x, y, rho, pulls = after
+        for_f, for_g = self._updates
         apart = tree.norm(tree.sub(x_f, x))
+        error_f = for_f.error(before.x_f, x_f, before.w, rho)
+        error_g = for_g.error(before.x, x, tree.add_scaled(x, 1 / rho, y), rho)
+        error = tree.norm(error_f) + tree.norm(error_g)
         size, pull = jnp.maximum(tree.norm(x_f), tree.norm(x)), tree.norm(y)
         root = tree.size(x) ** 0.5
-        return Residuals(
-            apart, rho * apart, size, pull, size + pull / rho, rho * size + pull, root, root
+        residuals = Residuals(
+            primal=apart,
+            dual=rho * apart + error,
+            primal_scale=size,
+            dual_scale=pull,
+            primal_noise=size + pull / rho,
+            dual_noise=rho * size + pull,
+            primal_root=root,
+            dual_root=root,
+            dual_floor=known_sum(for_f.floor(x_f, pulls[0]), for_g.floor(x, pulls[1])),
         )
+        return residuals._replace(imbalance=self._imbalance(before, after, residuals))
 
     def report(self, state: DouglasRachfordState) -> Report:
         return Report(state.x, state.x, state.y, objective(self.f(state.x_f), self.g(state.x)))
@@ -70,12 +102,35 @@ class DouglasRachford(Method):
     def resume(self, state: DouglasRachfordState) -> DouglasRachfordState:
         return state if self.rho is None else _with_rho(state, first_rho(self.rho, state.x))
 
+    def infeasible(self, before: DouglasRachfordState, after: DouglasRachfordState) -> Any:
+        for_f, for_g = Update(self.f), Update(self.g, Sign(negative=True))
+        sides = [(for_f, before.x_f, after.x_f), (for_g, before.x, after.x)]
+        return separated(sides, tree.sub(after.x_f, after.x))
+
+    def plain(self, state: DouglasRachfordState) -> tuple[Method, DouglasRachfordState]:
+        # Every relaxation has the same fixed points.
+        return self.replace(exact=True, relaxation=1.0), state
+
+    @property
+    def _updates(self) -> tuple[Update, Update]:
+        return Update(self.f, exact=self.exact), Update(self.g, exact=self.exact)
+
+    def _imbalance(
+        self, before: DouglasRachfordState, after: DouglasRachfordState, residuals: Residuals
+    ) -> jax.Array:
+        """Both residuals are one vector, so balance ADMM's instead: the moves of y and x."""
+        primal = tree.norm(tree.sub(after.y, before.y)) / after.rho
+        dual = tree.norm(tree.sub(after.x, before.x)) * after.rho
+        return imbalance(residuals._replace(primal=primal, dual=dual))
+
 
 def _with_rho(state: DouglasRachfordState, rho: jax.Array) -> DouglasRachfordState:
-    # At a fixed point w = x − y/rho.
-    return state._replace(w=tree.add_scaled(state.w, 1 / state.rho - 1 / rho, state.y), rho=rho)
+    # w − x is a subgradient over rho, and the subgradient must stay.
+    moved = tree.add_scaled(state.w, state.rho / rho - 1, tree.sub(state.w, state.x))
+    return state._replace(w=moved, rho=rho)
 
 
+@with_common_keywords
 def douglas_rachford(
     f: Function,
     g: Function,
@@ -86,12 +141,26 @@ def douglas_rachford(
     max_iter: int = MAX_ITER,
     rho: Any = None,
     relaxation: Any = 1.0,
+    anderson: bool | int = False,
     warm_start: Any = None,
     history: bool = False,
 ) -> Solution:
-    """Minimise f(x) + g(x)."""
+    """Minimise f(x) + g(x), or solve 0 ∈ F(x) + G(x) for monotone operators, for one instance.
+
+    A step is w ← w + relaxation·(prox_g(2·prox_f(w) − w) − prox_f(w)).
+
+    Args:
+        f: A function from `jadmm.prox`, or `prox.Custom` with an operator's resolvent.
+        g: Likewise.
+        x0: An array or a pytree: the shape, the dtype and the starting point.
+
+    Returns:
+        A `Solution` whose `x` is the output of g's prox and whose `dual` is in ∂g(x). If the two
+        domains do not meet, the status is ``PRIMAL_INFEASIBLE``, and `state.x_f` and `x` tend to
+        their closest pair.
+    """
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
     arguments = {"f": f, "g": g, "rho": options.rho, "relaxation": options.relaxation}
-    return solve(DouglasRachford, arguments, x0, options, warm_start)
+    return solve(DouglasRachford, arguments, x0, options, warm_start, anderson)

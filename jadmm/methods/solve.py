@@ -88,7 +88,7 @@ def _solve(
     warm: Any,
 ) -> Solution:
     dtype = tree.dtype(x0)
-    arrays, options, warm = tree.cast((arrays, options, warm), dtype)
+    arrays, options, warm = tree.cast((loop.varying(arrays), options, warm), dtype)
     leaves = [
         array if kept is None else kept.value for array, kept in zip(arrays, rest, strict=True)
     ]
@@ -182,8 +182,9 @@ def _advance(
     running = record.is_running(status)
 
     evidence, checks = progress.evidence + imbalance(residuals), progress.checks + 1
-    due = (checks * BURST >= _WINDOW * turn.iterations.astype(checks.dtype)) | (watch.at_floor > 0)
-    due &= running & (turn.iterations <= _ADAPT_UNTIL) & (turn.steps == BURST)
+    due = checks * BURST >= _WINDOW * turn.iterations.astype(checks.dtype)
+    due = (due & (turn.iterations <= _ADAPT_UNTIL)) | (watch.at_floor > 0)
+    due &= running & (turn.steps == BURST)
     tuned = method.adapt(state, residuals._replace(imbalance=evidence / checks))
     state, evidence, checks = tree.where(due, (tuned, 0, 0), (state, evidence, checks))
     primal, dual = residuals.primal, residuals.dual

@@ -88,9 +88,8 @@ def judge(
         primal_fine |= primal <= _FLOOR * _WIDEST * eps * r.primal_floor
         primal_fine |= r.primal_scale <= 4 * _FLOOR * primal_noise
         dual_fine = dual <= dual_goal + _COARSEST * dual_scale
-        dual_fine |= dual <= 4 * _FLOOR * _WIDEST * eps * dual_floor
-        if options.rho is None or r.dual_floor is None:
-            dual_fine |= r.dual_scale <= 4 * _FLOOR * dual_noise
+        dual_fine |= dual <= _FLOOR * _WIDEST * eps * dual_floor
+        dual_fine |= (dual_floor == 0) & (r.dual_scale <= 4 * _FLOOR * dual_noise)
         met |= (watch.at_floor >= _PATIENCE) & primal_fine & dual_fine
         met |= (r.primal + r.primal_scale <= _VANISHED * watch.primal_peak) & (
             r.dual + r.dual_scale <= _VANISHED * watch.dual_peak

@@ -35,7 +35,7 @@ class Way(enum.Enum):
     LINEARISED = enum.auto()
 
 
-def factor_for(name: str, f: Function, A: LinearMap) -> Pencil | None:
+def factor_for(f: Function, A: LinearMap) -> Pencil | None:
     """The factor that solves the subproblem at every rho, if there is one worth having."""
     if not (isinstance(A, Dense) and f.offers(QuadraticForm) and 0 < A.shape[1] <= _FACTOR_SIZE):
         return None
@@ -43,8 +43,8 @@ def factor_for(name: str, f: Function, A: LinearMap) -> Pencil | None:
     basis = jnp.eye(A.shape[1], dtype=entries.dtype)
     try:
         f.check(basis[0])
-    except ValueError as error:
-        raise ValueError(f"{name} has {A.shape[1]} columns, which do not fit: {error}") from None
+    except ValueError:
+        return None  # x is a matrix, or `init` will say what is wrong.
     return Pencil.of(jax.vmap(f.hessian_times)(basis), matmul(entries.T, entries))
 
 
@@ -113,7 +113,7 @@ class Update(NamedTuple):
         return self._slope(x, v, rho)
 
     def floor(self, x: Any, pull: Any) -> Any:
-        """The size of the terms that cancel in ∇f(x), or ``None``. `pull` is from `pull_at_zero`."""
+        """The size of the terms that cancel in ∇f(x), or ``None``. See `pull_at_zero`."""
         if self.way in (Way.PROX, Way.LINEARISED):
             return pull
         return gradient_noise(self.f.gradient, x) + (0 if pull is None else pull)
