@@ -53,6 +53,7 @@ class DouglasRachford(Method):
 
     def __post_init__(self) -> None:
         self._prepare("f", "g")
+        vars(self).update(exact=False)
 
     def init(self, x0: Any) -> DouglasRachfordState:
         x0 = as_point(x0)

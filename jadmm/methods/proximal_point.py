@@ -40,6 +40,7 @@ class ProximalPoint(Method):
 
     def __post_init__(self) -> None:
         self._prepare("f")
+        vars(self).update(exact=False)
 
     def init(self, x0: Any) -> ProximalPointState:
         x0 = as_point(x0)
