@@ -98,7 +98,7 @@ class Solution(Module):
         return self.status == Status.CONVERGED.value
 
     def check(self) -> Self:
-        """Return the solution if every instance converged, or raise `RuntimeError` saying why not."""
+        """Return the solution if every instance converged, or raise `RuntimeError` saying why."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError(
                 "check() needs values, which do not exist under jit or vmap. "

@@ -92,7 +92,12 @@ _attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
 def _only_if(condition: jax.Array, tangent: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.where(condition, leaf, 0), tangent)
+    def mask(leaf: jax.Array) -> jax.Array:
+        # Under shard_map, a tangent must vary between devices only if its value does.
+        axes = [jax.typeof(value).manual_axis_type.varying for value in (condition, leaf)]
+        return jnp.where(condition, leaf, 0) if axes[0] <= axes[1] else leaf
+
+    return jax.tree.map(mask, tangent)
 
 
 @custom_vmap

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jadmm.linalg.select import running_total
 from jadmm.loop.batching import varying
 
 
@@ -50,7 +51,7 @@ def pool(
         leave: The number of stragglers to leave for a narrower pool.
     """
     size = len(pending)
-    rank = jnp.cumsum(pending, dtype=jnp.int32)
+    rank = running_total(pending)
     count = rank[-1]
     everyone = jnp.arange(size, dtype=jnp.int32)
     queue = (
@@ -72,7 +73,7 @@ def pool(
         targets = jnp.where(live, slots, size)
         states = jax.tree.map(lambda leaf, new: _write(leaf, targets, new), states, rows)
         freed = live & ~going
-        order = finished + jnp.cumsum(freed, dtype=jnp.int32)
+        order = finished + running_total(freed)
         # Reading only after writing lets XLA write in place, where it would copy the whole batch.
         return *load(states, jnp.where(freed, order + width - 1, tickets)), order[-1]
 

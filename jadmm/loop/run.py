@@ -79,7 +79,7 @@ def run(
         state, running = advance(carry.state, Round(steps, iterations, live))
         return varying(_Carry(state, jnp.asarray(running), iterations))
 
-    closed, data = hoist(one_round, start, jnp.int32(burst), start.running)
+    closed, data = hoist(one_round, start, varying(jnp.int32(burst)), start.running)
     loop = _Loop(closed, burst, drain, cpu_width, scratch)
     end = loop.batched(())(data, start, jnp.asarray(max_iter, jnp.int32))
     return end.state, end.iterations
@@ -141,6 +141,7 @@ class _Loop:
         ) -> Any:
             if batched[2]:
                 raise ValueError("max_iter must be the same for every instance: do not vmap it.")
+            data, carry = jax.tree.map(jnp.asarray, (data, carry))  # Literals come as Python's.
             carry = jax.tree.map(
                 lambda leaf, has: leaf if has else jnp.broadcast_to(leaf, (size, *leaf.shape)),
                 carry,
@@ -198,7 +199,7 @@ class _Loop:
                 loaded = [load(leaf, own, slots) for leaf, own in zip(data, owned, strict=True)]
                 in_axes = ([0 if own else None for own in owned], 0, None, 0)
                 mapped = _vmap_one if width == 1 else jax.vmap
-                rows = mapped(self.one_round, in_axes)(loaded, rows, steps, live)
+                rows = mapped(self.one_round, in_axes)(loaded, rows, varying(steps), live)
                 return rows, due(rows)
 
             return pool(advance, carry, due(carry), width, leave)

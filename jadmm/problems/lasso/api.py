@@ -132,7 +132,9 @@ def _lasso(
         return solution.replace(x=x, dual=dual, objective=objective)
 
     with jax.default_matmul_precision("highest"):
-        return loop.broadcast(instance, (A, b, lam, weights, l2, warm), list(batches.values()))
+        return loop.broadcast(
+            instance, loop.varying((A, b, lam, weights, l2, warm)), list(batches.values())
+        )
 
 
 def _forward(
@@ -172,7 +174,7 @@ def _forward(
             history.objective * unit * unit,
             history.gap * unit * unit,
         )
-    poison = jnp.where(record.has_failed(end.status), jnp.nan, 1).astype(A.dtype)
+    poison = jnp.where(record.has_failed(end.status), jnp.nan, jnp.ones((), A.dtype))
     x = best.x * x_unit * poison
     solution = Solution(
         x=x,

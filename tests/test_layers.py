@@ -1,0 +1,57 @@
+import ast
+import pathlib
+import subprocess
+import sys
+
+import jadmm
+
+PACKAGE = pathlib.Path(jadmm.__file__).parent
+# From the bottom up.
+LAYERS = [
+    "pytree",
+    "solution",
+    "inputs",
+    "linalg",
+    "loop",
+    "implicit",
+    "prox",
+    "methods",
+    "problems",
+    "scale",
+    "interop",
+    "cli",
+    "__main__",
+    "__init__",
+]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down_the_layers_and_use_only_public_jax():
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for name in imports(path):
+            package, part, *_ = [*name.split("."), ""]
+            assert not (package == "jax" and part.startswith("_")), f"{path} imports {name}"
+            if package == "jadmm":
+                target = part if part in LAYERS else "__init__"
+                assert LAYERS.index(target) <= LAYERS.index(layer), f"{path} imports {name}"
+
+
+def test_import_loads_no_extras_starts_no_device_and_changes_no_setting():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jadmm
+assert before.items() <= jax.config.values.items()
+jax.config.update("jax_num_cpu_devices", 2)  # Refused once a device has started.
+assert not {"sklearn", "cvxpy", "skimage", "optax", "scipy"} & sys.modules.keys()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=PACKAGE.parent)
