@@ -24,7 +24,7 @@ def _once(fn):
 
 
 def measure_together(fns: dict[str, Callable[[], Any]], repeats: int = 3) -> dict[str, Timing]:
-    """The best of `repeats` after a warm-up. Taking turns spreads a machine's slow spells evenly."""
+    """The best of `repeats` after a warm-up. Taking turns shares out a machine's slow spells."""
     first = {name: _once(fn) for name, fn in fns.items()}
     rounds = [{name: _once(fn)[1] for name, fn in fns.items()} for _ in range(repeats)]
     return {
