@@ -5,8 +5,9 @@ from typing import Any
 import jax
 
 from jadmm import inputs
-from jadmm.linalg.products import matvec
-from jadmm.problems._composite import Metric, column_norms
+from jadmm.linalg.pencil import Pencil
+from jadmm.linalg.products import matmul, matvec
+from jadmm.problems._composite import column_norms, constant
 from jadmm.problems._composite.regression import Regression
 from jadmm.problems._split import MAX_ITER, RELAXATION, shapes, solve
 from jadmm.solution import Solution
@@ -24,7 +25,8 @@ class GeneralizedLasso(Regression):
         A, D = A * x_unit[None], D * x_unit[None]
         z_unit = column_norms(D.T)
         D = D / z_unit[:, None]
-        return cls(A, b, lam, x_unit, z_unit, Metric.of(A, D), D)
+        grams = [constant(matmul(part.T, part)) for part in (A, D)]
+        return cls(A, b, lam, x_unit, z_unit, Pencil.of(*grams), D)
 
     def D(self, x: jax.Array) -> jax.Array:
         return matvec(self.matrix, x)

@@ -19,6 +19,7 @@ from jadmm.problems._split import (
     Problem,
     SplitState,
     attach_symmetric,
+    matched_rho,
     positive_or_one,
     solve,
 )
@@ -87,17 +88,12 @@ class GraphicalLasso(Problem):
         # The objective falls without end along x if its linear part does not rise.
         slope = tree.vdot(self.S, x) + self._penalty(x)
         unbounded = slope <= 4 * eps * tree.norm(self.S) * size
-        # A rho that moves y and rho·z equally far matches the curvature along the slowest mode.
-        moved = rho * (z - before.z)
-        ratio = (tree.norm(y - before.y) + eps * tree.norm(W)) / (
-            tree.norm(moved) + eps * rho * size
-        )
         return Check(
             tree.norm((x - z) * self.scale),
-            tree.norm(moved / self.scale),
+            rho * tree.norm((z - before.z) / self.scale),
             gap,
             (Error(gap, n, floor),),
-            rho * jnp.sqrt(jnp.clip(ratio, 0.1, 10)),
+            matched_rho(before, state),
             ((unbounded, Status.DUAL_INFEASIBLE),),
         )
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from jadmm import inputs
 from jadmm.linalg.factor import RidgeFactor
-from jadmm.problems._composite import column_norms
-from jadmm.problems._composite.metric import constant
+from jadmm.problems._composite import column_norms, constant
 from jadmm.problems._composite.problem import weighted
 from jadmm.problems._composite.regression import Regression
 from jadmm.problems._split import MAX_ITER, RELAXATION, SplitState, shapes, solve
@@ -106,7 +105,7 @@ def _as_groups(groups: Any, n: int) -> Groups:
         if group.ndim != 1 or not np.issubdtype(group.dtype, np.integer):
             raise TypeError(
                 f"groups must be a list of index lists, {example}, but entry {k} is {group}. For a "
-                "label on each column, pass [np.flatnonzero(labels == k) for k in np.unique(labels)]."
+                "label on each column, pass [np.flatnonzero(labels == k) for k in set(labels)]."
             )
         if group.min() < 0 or group.max() >= n or len(set(group.tolist())) < len(group):
             raise ValueError(

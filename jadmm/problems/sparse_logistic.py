@@ -7,8 +7,7 @@ import jax.numpy as jnp
 
 from jadmm import inputs
 from jadmm.linalg.factor import RidgeFactor
-from jadmm.problems._composite import column_norms
-from jadmm.problems._composite.metric import constant
+from jadmm.problems._composite import column_norms, constant
 from jadmm.problems._composite.regression import Regression
 from jadmm.problems._split import MAX_ITER, RELAXATION, SplitState, shapes, solve
 from jadmm.problems._split.problem import Cases

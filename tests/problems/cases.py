@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import cvxpy as cp
+import jax
 import numpy as np
 
 import jadmm
+from jadmm import prox
 
 GROUPS = [[0, 1, 2], [3, 4, 5], [6, 7], [8, 9, 10]]  # Column 11 is not penalised.
 OVERLAPPING = [list(range(start, start + 4)) for start in range(0, 9, 2)]
@@ -123,6 +125,49 @@ def toeplitz_model(M):
     return X, cp.sum_squares(X - M) / 2, [X[1:, 1:] == X[:-1, :-1]]
 
 
+def rows_of(solve):
+    """A solver of one instance, for arguments that all have a leading axis or all have none."""
+
+    def either(first, *rest, **options):
+        one = functools.partial(solve, **options)
+        return (jax.vmap(one) if np.ndim(first) > 1 else one)(first, *rest)
+
+    return either
+
+
+@rows_of
+def ball_and_box(center, radius, upper, **options):
+    C, D = prox.L2Ball(radius, center), prox.Box(-upper, upper)
+    return jadmm.closest_points(C, D, 0 * center, **options)
+
+
+def ball_outside_box(rng, n=6):
+    center, upper = 2 * rng.standard_normal(n), rng.uniform(0.2, 1, n)
+    center[0] += 3 * np.sign(center[0])
+    return center, rng.uniform(0.2, 0.9) * np.linalg.norm(center - center.clip(-upper, upper)), upper
+
+
+def closest_model(center, radius, upper):
+    x, z = cp.Variable(len(center)), cp.Variable(len(center))
+    return x, cp.norm(x - z), [cp.norm(x - center) <= radius, cp.abs(z) <= upper]
+
+
+@rows_of
+def onto_three_sets(v, a, radius, upper, **options):
+    sets = [prox.Halfspace(a, 0.0), prox.L2Ball(radius), prox.Box(-upper, upper)]
+    return jadmm.project_intersection(sets, v, **options)
+
+
+def three_sets(rng, n=6):
+    v = 3 * rng.standard_normal(n)
+    return v, v + 2 * rng.standard_normal(n), rng.uniform(0.8, 1.5), rng.uniform(0.2, 1, n)
+
+
+def intersection_model(v, a, radius, upper):
+    x = cp.Variable(len(v))
+    return x, cp.norm(x - v), [a @ x <= 0, cp.norm(x) <= radius, cp.abs(x) <= upper]
+
+
 CASES = {
     "group_lasso": grouped(GROUPS),
     "overlapping_groups": grouped(OVERLAPPING),
@@ -136,6 +181,9 @@ CASES = {
     "tv_image": denoising((8, 7)),
     "tv_isotropic": denoising((8, 7), isotropic=True),
     "graphical_lasso": Case(jadmm.graphical_lasso, covariance, graphical_model, (1, 1, -1)),
+    "toeplitz_covariance": Case(jadmm.toeplitz_covariance, nearly_toeplitz, toeplitz_model, (1, 1)),
+    "closest_points": Case(ball_and_box, ball_outside_box, closest_model, (1, 1, 1, 1)),
+    "project_intersection": Case(onto_three_sets, three_sets, intersection_model, (1, 1, 1, 1, 1)),
 }
 
 

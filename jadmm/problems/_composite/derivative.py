@@ -17,8 +17,8 @@ from jax.tree_util import Partial
 
 from jadmm.linalg.products import matvec, rmatvec
 from jadmm.methods.method import Report
-from jadmm.problems._composite.metric import whitener
 from jadmm.problems._composite.newton import as_matrix, hessian
+from jadmm.problems._composite.scaling import whitener
 from jadmm.problems._split import SplitState, attach_symmetric
 
 if TYPE_CHECKING:

@@ -83,7 +83,7 @@ def _solve(
 
 
 def _root(increasing: Callable[[jax.Array], jax.Array], like: jax.Array) -> jax.Array:
-    """The zero of an increasing function in (0, 1], or 1. It may be tiny, so bisect its logarithm."""
+    """The zero of an increasing function in (0, 1], or 1, by bisection of its logarithm."""
 
     def halve(_: jax.Array, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         top, width = bracket

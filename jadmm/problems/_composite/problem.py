@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jadmm.linalg import tree
 from jadmm.methods.method import Report
 from jadmm.problems._composite import derivative, newton
-from jadmm.problems._split import Check, Error, Problem, SplitState
+from jadmm.problems._split import Check, Error, Problem, SplitState, matched_rho
 from jadmm.problems._split.problem import Cases
 
 # An error within this many roundings of its terms is noise.
@@ -130,10 +130,8 @@ class Composite(Problem):
             Error(*(part * jnp.where(error.value > 0, norm / error.value, 1) for part in error))
             for error, norm in zip(scaled, norms, strict=True)
         )
-        # A rho that moves y and rho·z equally far matches the curvature along the slowest mode.
-        ratio = tree.norm(state.y - before.y) / (state.rho * tree.norm(state.z - before.z))
         first = self.start()[1]
-        rho = jnp.clip(state.rho * jnp.clip(ratio, 0.1, 10) ** 0.5, first / _RANGE, first * _RANGE)
+        rho = jnp.clip(matched_rho(before, state), first / _RANGE, first * _RANGE)
         return Check(*norms, None, errors, rho, self.proofs(state))  # type: ignore[call-arg]
 
     def patience(self) -> int:

@@ -6,6 +6,7 @@ from jadmm.problems._split.problem import (
     Problem,
     SplitState,
     attach_symmetric,
+    matched_rho,
     positive_or_one,
 )
 from jadmm.problems._split.run import MAX_ITER, RELAXATION, run, solve
@@ -18,6 +19,7 @@ __all__ = [
     "Problem",
     "SplitState",
     "attach_symmetric",
+    "matched_rho",
     "positive_or_one",
     "run",
     "solve",

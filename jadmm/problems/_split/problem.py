@@ -101,7 +101,7 @@ class Problem(Module):
         raise NotImplementedError
 
     def units(self) -> SplitState | None:
-        """The factors that take a state to units that do not depend on the data, if it needs any."""
+        """The factors that take a scaled state to the user's units, where a warm start is kept."""
         return None
 
     def patience(self) -> int | None:
@@ -111,6 +111,15 @@ class Problem(Module):
     def finish(self, state: SplitState, rho: jax.Array) -> SplitState:
         """One iteration of a costlier method, for an instance that ADMM left at this `rho`."""
         raise NotImplementedError
+
+
+def matched_rho(before: SplitState, state: SplitState) -> jax.Array:
+    """rho, moved towards ‖Δy‖/‖Δz‖, which is the curvature along the slowest mode."""
+    eps = jnp.finfo(state.rho.dtype).eps
+    # Counting each move as at least a rounding stops rho where it would freeze the other iterate.
+    noise = eps * (tree.norm(state.y) + state.rho * tree.norm(state.z))
+    dual, primal = tree.norm(tree.sub(state.y, before.y)), tree.norm(tree.sub(state.z, before.z))
+    return state.rho * jnp.sqrt(jnp.clip((dual + noise) / (state.rho * primal + noise), 0.1, 10))
 
 
 def positive_or_one(scale: jax.Array) -> jax.Array:

@@ -78,7 +78,7 @@ def _solve(
         return run(kind.of(*data, **dict(structure)), options, warm, tree.every(finite))
 
     with jax.default_matmul_precision("highest"):
-        return loop.broadcast(instance, (*arrays, warm), list(batches.values()))
+        return loop.broadcast(instance, (*loop.varying(arrays), warm), list(batches.values()))
 
 
 def run(problem: Problem, options: inputs.Options, warm: Any, finite: Any) -> Solution:

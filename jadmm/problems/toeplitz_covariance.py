@@ -1,0 +1,126 @@
+"""The nearest covariance of a stationary process, by ADMM between a subspace and a cone."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+
+from jadmm import inputs
+from jadmm.linalg import tree
+from jadmm.methods.method import Report
+from jadmm.problems._split import (
+    MAX_ITER,
+    RELAXATION,
+    Check,
+    Error,
+    Problem,
+    SplitState,
+    attach_symmetric,
+    matched_rho,
+    shapes,
+    solve,
+)
+from jadmm.prox.affine import Toeplitz
+from jadmm.prox.eigen import eigh
+from jadmm.prox.spectral import PSDCone
+from jadmm.solution import Solution
+
+_toeplitz = Toeplitz().nearest
+
+
+def _negative_part(v: jax.Array) -> jax.Array:
+    return -PSDCone().nearest(-v)
+
+
+class ToeplitzCovariance(Problem):
+    """½‖x−M‖² over Toeplitz x, subject to x = z with z semidefinite."""
+
+    M: jax.Array
+
+    cpu_width: ClassVar[int | None] = 1
+
+    def init(self) -> SplitState:
+        x = _toeplitz(self.M)
+        return SplitState(x, x, jnp.zeros_like(x), jnp.ones((), x.dtype))
+
+    def step(self, state: SplitState, relaxation: Any) -> SplitState:
+        _, z, y, rho = state
+        x = _toeplitz(self.M + rho * z - y) / (1 + rho)
+        v = y + rho * (z + relaxation * (x - z))
+        y = _negative_part(v)
+        return SplitState(x, (v - y) / rho, y, rho)
+
+    def check(self, before: SplitState, state: SplitState) -> Check:
+        x, _, y, objective = self.report(state)
+        dual = tree.norm(x - _toeplitz(self.M - y))
+        gap = dual**2 / 2 + jnp.abs(tree.vdot(y, x))
+        noise = 4 * jnp.finfo(x.dtype).eps * tree.norm(self.M)
+        error = Error(gap, objective, noise * (tree.norm(y) + noise))
+        rho = jnp.clip(matched_rho(before, state), 1e-3, 1e4)
+        return Check(tree.norm(state.x - state.z), dual, gap, (error,), rho)
+
+    def report(self, state: SplitState) -> Report:
+        # A multiple of the identity is Toeplitz, so adding one meets both constraints at once.
+        lift = jnp.maximum(-eigh(state.x)[0][0], 0)
+        return self._report(state.x + lift * jnp.eye(len(self.M), dtype=lift.dtype), state.y)
+
+    def differentiable(self, state: SplitState, report: Report, usable: jax.Array) -> Report:
+        equation = Partial(ToeplitzCovariance._equation, self, lax.stop_gradient(state))
+        point = jnp.zeros_like(self.M[0])
+        return attach_symmetric(equation, point, report, usable, 100 + 20 * len(point))
+
+    def _equation(self, state: SplitState, t: jax.Array) -> tuple[jax.Array, Report]:
+        """Stationarity of the augmented Lagrangian in the n diagonals, orthonormally scaled.
+
+        The multiplier has far more entries than the n conditions on it, so it is rarely unique.
+        Holding it fixed leaves a positive definite system, for an error of order 1/stiffness.
+        """
+        n = len(t)
+        lags = np.abs(np.subtract.outer(np.arange(n), np.arange(n))).astype(np.int32)
+        weights = np.bincount(lags.ravel()) ** -0.5
+        move, pull_back = jax.vjp(lambda t: (t * weights.astype(t.dtype))[lags], t)
+        stiffness = float(jnp.finfo(t.dtype).eps) ** -0.35
+        x, y = state.x + move, _negative_part(state.y + stiffness * (state.z + move))
+        return pull_back(x - self.M + y)[0], self._report(x, y)
+
+    def _report(self, x: jax.Array, y: jax.Array) -> Report:
+        return Report(x, x, y, tree.vdot(x - self.M, x - self.M) / 2)
+
+
+def toeplitz_covariance(
+    M: Any,
+    *,
+    atol: Any = None,
+    rtol: Any = None,
+    max_iter: int = MAX_ITER,
+    rho: Any = None,
+    relaxation: Any = RELAXATION,
+    warm_start: Any = None,
+    history: bool = False,
+) -> Solution:
+    """Minimise ½‖X−M‖²_F over X that is symmetric, Toeplitz and positive semidefinite.
+
+    Leading axes broadcast as in NumPy.
+
+    Args:
+        M: Shape (..., n, n), such as a sample covariance. It need not be symmetric.
+        atol: An instance has converged when its duality gap is at most atol + rtol·objective.
+            The default is the rounding floor of that instance's gap.
+        rtol: The default is 1e-5 in float32 and 1e-9 in float64.
+        max_iter: The limit on steps.
+        rho: A fixed penalty, for the scaled data. ``None`` adapts it per instance.
+        relaxation: Over-relaxation in (0, 2).
+        warm_start: An earlier solution or its state. The data may have changed.
+        history: Whether to record each check.
+
+    Returns:
+        A `Solution` in which `x` is exactly Toeplitz, and semidefinite but for rounding. `z` is
+        `x`, and `dual` is the cone's multiplier, which is negative semidefinite.
+    """
+    options = inputs.options(
+        atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
+    )
+    return solve(ToeplitzCovariance, {"M": (shapes.square("M", M), 2)}, options, warm_start)
