@@ -92,9 +92,9 @@ def _check_size(**matrices: Any) -> None:
         shape = tuple(getattr(matrix, "shape", ()))[-2:]
         if len(shape) == 2 and (shape[1] > _MOST_VARIABLES or math.prod(shape) > _MOST_ENTRIES):
             raise ValueError(
-                f"{name} has shape {shape}, which is too large for qp's dense factors: the limit is "
-                f"{_MOST_VARIABLES} variables and {_MOST_ENTRIES:,} entries. Use a sparse solver, "
-                "such as PIQP or Clarabel."
+                f"{name} has shape {shape}, which is too large for qp's dense factors: the "
+                f"limit is {_MOST_VARIABLES} variables and {_MOST_ENTRIES:,} entries. Use a "
+                "sparse solver, such as PIQP or Clarabel."
             )
 
 

@@ -23,7 +23,7 @@ from jadmm.solution import Status
 
 _BURST = 50
 # The age at which ADMM gives way to the method of multipliers.
-_NEWTON_AGE = QUICK_STEPS + 4 * _BURST
+_NEWTON_AGE = QUICK_STEPS + 2 * _BURST
 # Errors within this many roundings have reached their floor once they stop falling. Further off,
 # they can rise for dozens of rounds while the multipliers grow.
 _NEAR_FLOOR, _PATIENCE_NEAR, _PATIENCE_FAR = 100, 8, 100
@@ -64,6 +64,7 @@ class _Run(NamedTuple):
     best: Point
     roundings: jax.Array  # Those of the best point.
     idle: jax.Array  # Rounds since it improved much.
+    has_ray: jax.Array  # Whether the ray of x is proved, so that only feasibility is in question.
 
 
 def careful_rounds(
@@ -77,7 +78,8 @@ def careful_rounds(
 
     def advance(run: _Run, _: loop.Round) -> tuple[_Run, jax.Array]:
         remaining = options.max_iter - run.progress.iterations
-        iterate, y, steps = _step(scaled, options, run.iterate, run.age, remaining)
+        target = scaled._replace(q=jnp.where(run.has_ray, 0, scaled.q))
+        iterate, y, steps = _step(target, options, run.iterate, run.age, remaining)
         run = _judge(problem, scaled, units, options, run, iterate, y, steps)
         return run, going(run.progress)
 
@@ -98,6 +100,7 @@ def careful_rounds(
         point,
         jnp.full_like(sigma, jnp.inf),
         jnp.int32(0),
+        jnp.asarray(False),
     )
     end, _ = loop.run(advance, start, going(start.progress), max_iter=options.max_iter, drain=False)
     return _finish(end, units)
@@ -137,24 +140,38 @@ def _judge(
             certificate.proves_unbounded(scaled, x_ray, y),
         ]
     )
-    infeasible, unbounded = proofs & last.proofs
 
     improved = (verdict.roundings < 0.9 * last.roundings) | (last.age < _NEWTON_AGE)
     idle = jnp.where(improved, 0, last.idle + 1)
     best, roundings = tree.where(improved, (point, verdict.roundings), (last.best, last.roundings))
-    patience = jnp.where(roundings <= _NEAR_FLOOR, _PATIENCE_NEAR, _PATIENCE_FAR)
+    infeasible, has_ray = proofs & last.proofs
+    stalled = idle >= jnp.where(roundings <= _NEAR_FLOOR, _PATIENCE_NEAR, _PATIENCE_FAR)
     status = record.first_status(
         (verdict.met, Status.CONVERGED),
         (infeasible, Status.PRIMAL_INFEASIBLE),
-        (unbounded, Status.DUAL_INFEASIBLE),
+        (
+            last.has_ray & (stalled | certificate.is_feasible(scaled, iterate.x)),
+            Status.DUAL_INFEASIBLE,
+        ),
         (~jnp.isfinite(point.primal + point.dual + point.gap), Status.NON_FINITE),
-        (idle >= patience, Status.STALLED),
+        (stalled, Status.STALLED),
     )
     point = tree.where(status == Status.STALLED.value, best, point)
     iterations = last.progress.iterations + steps
     history = record.record(last.progress.history, point.entry(iterations))
     progress = Progress(point, status, iterations, history)
-    return _Run(progress, iterate, last.age + steps, (y_ray, x_ray), proofs, best, roundings, idle)
+    rays, age = (y_ray, jnp.where(last.has_ray, last.rays[1], x_ray)), last.age + steps
+    run = _Run(progress, iterate, age, rays, proofs, best, roundings, idle, last.has_ray)
+    # A ray makes the problem unbounded only if it has a feasible point. Start again without q to
+    # look for one, since x has run too far to tell.
+    zero = tree.zeros_like(iterate)
+    fresh = zero._replace(
+        rho=first_penalties(scaled, zero.rho + 1), sigma=zero.sigma + first_sigma(scaled)
+    )
+    search = run._replace(
+        iterate=fresh, age=jnp.maximum(age, _NEWTON_AGE), idle=0 * idle, has_ray=has_ray
+    )
+    return tree.where(has_ray & ~last.has_ray, search, run)
 
 
 def _finish(end: _Run, units: Units) -> tuple[Progress, QPState]:

@@ -122,6 +122,12 @@ def proves_unbounded(problem: Problem, ray: jax.Array, y: jax.Array) -> jax.Arra
     return flat & (jnp.max(defect) <= _slack(problem)) & (dot(q, ray) < -doubt)
 
 
+def is_feasible(problem: Problem, x: jax.Array) -> jax.Array:
+    """Whether x is within the bounds as nearly as a ray's equations hold, for scaled data."""
+    Ax = matvec(problem.A, x)
+    return jnp.max(jnp.abs(Ax - problem.clip(Ax))) <= _slack(problem) * (1 + jnp.max(jnp.abs(x)))
+
+
 def _slack(problem: Problem) -> float:
     """How nearly a ray's equations must hold: 4e-10 in float64 and 7e-5 in float32."""
     return problem.eps**0.6

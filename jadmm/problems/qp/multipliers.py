@@ -20,8 +20,6 @@ from jadmm.problems.qp.splitting import Iterate, largest_rho
 from jadmm.problems.qp.systems import penalised_factor
 
 NEWTON_STEPS = 40
-# A minimisation may end when what is left to gain is this share of the round's whole move.
-_INEXACT = 1e-4
 
 
 class _Newton(NamedTuple):
@@ -65,9 +63,11 @@ def multiplier_round(
         new = multipliers(push)
         same_piece = jnp.all(problem.equal | (jnp.sign(new) == jnp.sign(now)))
         terms = jnp.abs(slope) + rmatvec(jnp.abs(A), jnp.abs(now))
+        whole_move = sigma * dot(s, s) + dot(new - y, (new - y) / rho)
+        # The minimum is reached, or what is left to gain is negligible, or is only rounding.
         done = (
             (same_piece & (jnp.abs(length - 1) < 0.1))
-            | (descent <= _INEXACT * (sigma * dot(s, s) + dot(new - y, (new - y) / rho)))
+            | (descent <= problem.eps**0.6 * whole_move)
             | (jnp.max(jnp.abs(gradient)) <= 10 * problem.eps * jnp.max(terms))
         )
         return _Newton(s, push, state.steps + 1, done)

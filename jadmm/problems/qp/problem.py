@@ -109,10 +109,18 @@ def equilibrate(problem: Problem) -> tuple[Problem, Units]:
     """The problem with rows, columns and cost of about unit size, and a symmetric P."""
     P = symmetric(problem.P)
     d, e = ruiz(P, problem.A)
-    P, q = P * d[:, None] * d[None], problem.q * d
-    cost = jnp.maximum(jnp.mean(jnp.max(jnp.abs(P), 1)), jnp.max(jnp.abs(q)))
+    P, q, A = P * d[:, None] * d[None], problem.q * d, problem.A * e[:, None] * d[None]
+    lower, upper = problem.lower * e, problem.upper * e
+    curvature, slope = jnp.mean(jnp.max(jnp.abs(P), 1)), jnp.max(jnp.abs(q))
+    length = _length(jnp.abs(jnp.concatenate([lower, upper, (slope / curvature)[None]])))
+    cost = jnp.maximum(curvature * length, slope)
     cost = jnp.where(cost > 0, cost, 1)
-    A = problem.A * e[:, None] * d[None]
-    return Problem(P / cost, q / cost, A, problem.lower * e, problem.upper * e), Units(
-        d, 1 / e, cost * e
-    )
+    scaled = Problem(P * (length / cost), q / cost, A, lower / length, upper / length)
+    return scaled, Units(d * length, length / e, cost * e)
+
+
+def _length(hints: jax.Array) -> jax.Array:
+    """A unit for x. Any one hint may mislead, so it is 1 unless all lie on one side of that."""
+    telling = (hints > 0) & (hints < jnp.inf)
+    low, high = jnp.min(jnp.where(telling, hints, jnp.inf)), jnp.max(jnp.where(telling, hints, 0))
+    return jnp.where(high > 0, jnp.clip(1, low, high), 1)

@@ -1,19 +1,20 @@
 """The quick rounds, which finish nearly every instance whose P is positive definite.
 
 With P = LLᵀ, x is an affine function of y, and Ax moves by −BBᵀ·Δy for B = AL⁻ᵀ. The rows of B are
-scaled to unit norm, so one rho suits every problem. A round takes ADMM steps on the rows alone to
+scaled to unit norm, so one rho suits most problems. A round takes ADMM steps on the rows alone to
 guess which are active, solves for those rows' multipliers, and checks the result. It starts from
 the residuals of the last point, so a second round also refines the first.
 """
 
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from jadmm import loop
 from jadmm.inputs import Options
-from jadmm.linalg import select, tree
+from jadmm.linalg import tree
 from jadmm.linalg.equilibrate import inverse_root
 from jadmm.linalg.factor import cholesky, cholesky_solve
 from jadmm.linalg.products import dot, matmul, matvec, rmatvec
@@ -26,7 +27,9 @@ from jadmm.solution import History, Status
 # The last step of a round is its solve.
 _BURST = 32
 QUICK_STEPS = 8 * _BURST
-_RHO = 8.0
+_FIRST_RHO, _LARGEST_RHO = 6.0, 1e4
+# ADMM only guesses the active rows, which takes few digits.
+_ROUGH = jnp.float32
 
 
 class Progress(NamedTuple):
@@ -46,32 +49,43 @@ class _Factors(NamedTuple):
         inverse: L⁻¹.
         scale: The factor on each row.
         B: The scaled AL⁻ᵀ.
-        smoother: The factors of B(BᵀB + I/rho)⁻¹Bᵀ, which is one matrix unless B is tall. They
-            serve only a guess, so they are in float32.
+        spectrum: For shared matrices, B's left singular vectors and squared singular values.
     """
 
     definite: jax.Array
     inverse: jax.Array
     scale: jax.Array
     B: jax.Array
-    smoother: tuple[jax.Array, ...]
+    spectrum: tuple[jax.Array, jax.Array] | None
 
     @classmethod
-    def of(cls, P: jax.Array, A: jax.Array) -> Self:
-        m, n = A.shape
+    def of(cls, P: jax.Array, A: jax.Array, shared: bool) -> Self:
         factor, definite = definite_factor(P)
         inverse = triangular_inverse(factor)
         B = matmul(A, inverse.T)
         scale = inverse_root(jnp.sum(B * B, 1))
-        B = B * scale[:, None]
-        rough = B.astype(jnp.float32)
-        gram = matmul(rough, rough.T) if m <= 2 * n else matmul(rough.T, rough)
-        eye = jnp.eye(len(gram), dtype=gram.dtype)
-        root = triangular_inverse(cholesky(eye + _RHO * gram))
-        if m <= 2 * n:
-            return cls(definite, inverse, scale, B, (eye - matmul(root.T, root),))
-        half = _RHO**0.5 * matmul(rough, root.T)
-        return cls(definite, inverse, scale, B, (half, half.T))
+        B, spectrum = B * scale[:, None], None
+        if shared:
+            U, values, _ = jnp.linalg.svd(jnp.where(jnp.isfinite(B), B, 0), full_matrices=False)
+            spectrum = tree.cast((U, values**2), _ROUGH)
+        return cls(definite, inverse, scale, B, spectrum)
+
+    def smoother(self, rho: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        """The map B(BᵀB + I/rho)⁻¹Bᵀ, which is ADMM's update of Ax."""
+        if self.spectrum is not None:
+            U, values = self.spectrum
+            gain = values / (values + 1 / rho)
+            return lambda v: matvec(U, gain * rmatvec(U, v))
+        B = self.B.astype(_ROUGH)
+        tall = len(B) > 2 * B.shape[1]
+        gram = matmul(B.T, B) if tall else matmul(B, B.T)
+        eye = jnp.eye(len(gram), dtype=_ROUGH)
+        root = triangular_inverse(cholesky(eye + rho * gram))
+        if tall:
+            half = matmul(B, root.T)
+            return lambda v: rho * matvec(half, rmatvec(half, v))
+        inverse = matmul(root.T, root)
+        return lambda v: v - matvec(inverse, v)
 
 
 def quick_rounds(
@@ -81,41 +95,44 @@ def quick_rounds(
     m, n = problem.A.shape
     # A private matrix is factored inside the pool, where the factors stay in cache. Few instances
     # take a second round, so repeating that costs less than storing a batch of factors.
-    common = _Factors.of(problem.P, problem.A) if shared else None
+    common = _Factors.of(problem.P, problem.A, shared) if shared else None
 
-    def advance(last: Progress, turn: loop.Round) -> tuple[Progress, jax.Array]:
-        factors = common or _Factors.of(problem.P, problem.A)
-        x, y = _round(problem, options, factors, last.point.x, last.point.y, turn.steps - 1)
+    def advance(state: tuple[Progress, jax.Array], turn: loop.Round) -> tuple[Any, jax.Array]:
+        last, rho = state
+        factors = common or _Factors.of(problem.P, problem.A, shared)
+        x, y, rho = _round(problem, options, factors, last.point, rho, turn.steps - 1)
         point, verdict = certify(problem, x, y, options)
         status = record.first_status((verdict.met, Status.CONVERGED))
         history = record.record(last.history, point.entry(turn.iterations))
         sound = factors.definite & jnp.isfinite(point.primal + point.dual + point.gap)
         new = tree.where(sound, Progress(point, status, turn.iterations, history), last)
-        return new, sound & ~verdict.met & (age + turn.iterations < QUICK_STEPS)
+        return (new, rho), sound & ~verdict.met & (age + turn.iterations < QUICK_STEPS)
 
     running = record.is_running(start.status) & (age < QUICK_STEPS)
     running &= problem.has_ordered_bounds() & options.valid()
-    return loop.run(
+    (end, _), _ = loop.run(
         advance,
-        start,
+        (start, jnp.asarray(_FIRST_RHO, _ROUGH)),
         running & (True if common is None else common.definite),
         max_iter=jnp.minimum(options.max_iter, QUICK_STEPS),
         burst=_BURST,
         drain=False,
         scratch=min(m, n) * (n + 2 * min(m, n)) + (0 if shared else n * (n + m)),
-    )[0]
+    )
+    return end
 
 
 def _round(
-    problem: Problem, options: Options, factors: _Factors, x: jax.Array, y: jax.Array, steps: int
-) -> tuple[jax.Array, jax.Array]:
-    _, inverse, scale, B, smoother = factors
+    problem: Problem, options: Options, factors: _Factors, last: Point, rho: jax.Array, steps: Any
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The next x, y and rho."""
+    x, y, inverse, scale, B = last.x, last.y, factors.inverse, factors.scale, factors.B
     residual = matvec(inverse, problem.times_P(x) + problem.q + rmatvec(problem.A, y))
     # Ax at the x that is stationary for y, and the bounds as seen from there.
     Ax, start = scale * matvec(problem.A, x) - matvec(B, residual), y / scale
     lower, upper = scale * problem.lower - Ax, scale * problem.upper - Ax
 
-    guess = _guess(smoother, lower, upper, start, steps, options.relaxation)
+    guess = _guess(factors.smoother(rho), (lower, upper), start, rho, options.relaxation, steps)
     side = jnp.where(problem.equal, 0, jnp.sign(guess))
     active = problem.equal | (guess != 0)
     violation = -matvec(B, rmatvec(B, guess - start)) - jnp.where(guess > 0, upper, lower)
@@ -130,28 +147,29 @@ def _round(
     curvature = dot(bent, bent)
     helps = (dot(move, violation) > curvature / 2) & (curvature > damping * dot(move, move))
     end = jnp.where(helps, guess + move, guess)
-    return x - rmatvec(inverse, residual + rmatvec(B, end - start)), end * scale
+    bent = rmatvec(B, end - start)
+    # The flatter the dual objective is along the round's move, the larger the rho that suits it.
+    flatness = jnp.sqrt(dot(end - start, end - start) / dot(bent, bent)).astype(_ROUGH)
+    wanted = jnp.where(flatness > 0, jnp.minimum(_FIRST_RHO * flatness, _LARGEST_RHO), rho)
+    rho = jnp.clip(wanted, rho / 2, 8 * rho)
+    return x - rmatvec(inverse, residual + bent), end * scale, rho
 
 
 def _guess(
-    smoother: tuple[jax.Array, ...],
-    lower: jax.Array,
-    upper: jax.Array,
+    smoother: Callable[[jax.Array], jax.Array],
+    bounds: tuple[jax.Array, jax.Array],
     y: jax.Array,
-    steps: int,
+    rho: jax.Array,
     relaxation: jax.Array,
+    steps: Any,
 ) -> jax.Array:
-    """The multipliers after some ADMM steps from y, in the variable w = z + (y' − y)/rho."""
-    dtype = y.dtype
-    lower, upper, u, relaxation = tree.cast((lower, upper, y / _RHO, relaxation), jnp.float32)
+    """The multipliers y' after some ADMM steps from y, in the variable w = z + (y' − y)/rho."""
+    (lower, upper), u, relaxation = tree.cast((bounds, y / rho, relaxation), _ROUGH)
 
     def step(w: jax.Array) -> jax.Array:
         z = jnp.clip(w + u, lower, upper)
-        Ax = 2 * z - w
-        for matrix in smoother:
-            Ax = rmatvec(matrix, Ax)
-        return w + relaxation * (Ax - z)
+        return w + relaxation * (smoother(2 * z - w) - z)
 
     z = jnp.where(u > 0, upper, jnp.where(u < 0, lower, jnp.clip(0, lower, upper)))
     w = loop.repeat(steps, step, z) + u
-    return (_RHO * (w - jnp.clip(w, lower, upper))).astype(dtype)
+    return (rho * (w - jnp.clip(w, lower, upper))).astype(y.dtype)
