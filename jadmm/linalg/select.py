@@ -2,22 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jadmm.linalg import products
 
-_WORD, _SHORT = 32, 256
-
-
-def running_total(counts: jax.Array) -> jax.Array:
-    """`cumsum` of a vector of small integers. A short one is one kernel on CPU, and not six."""
-    counts, places = counts.astype(jnp.int32), jnp.arange(len(counts), dtype=jnp.int32)
-    if len(counts) > _SHORT:
-        return jnp.cumsum(counts, dtype=jnp.int32)
-    terms = jnp.where(places[None] <= places[:, None], counts[None], 0)
-    # XLA splits a long reduction in several unless it has more than one operand.
-    return lax.reduce((terms, terms), (np.int32(0),) * 2, lambda a, b: (a[0] + b[0], a[1]), (1,))[0]
+_WORD = 32
 
 
 def positions(mask: jax.Array, count: int) -> jax.Array:
@@ -29,7 +18,7 @@ def positions(mask: jax.Array, count: int) -> jax.Array:
     n = len(mask)
     bits = jnp.pad(mask, (0, -n % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
     words = jnp.sum(bits << jnp.arange(_WORD, dtype=jnp.uint32)[None], axis=1, dtype=jnp.uint32)
-    ends = running_total(lax.population_count(words)).astype(jnp.uint32)
+    ends = jnp.cumsum(lax.population_count(words))
     rank = jnp.arange(count, dtype=jnp.uint32)
     which = jnp.sum(ends[None] <= rank[:, None], axis=1, dtype=jnp.int32)
     word = take(words, which)

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jadmm.linalg.select import running_total
 from jadmm.loop.batching import varying
 
 
@@ -51,7 +50,7 @@ def pool(
         leave: The number of stragglers to leave for a narrower pool.
     """
     size = len(pending)
-    rank = running_total(pending)
+    rank = jnp.cumsum(pending, dtype=jnp.int32)
     count = rank[-1]
     everyone = jnp.arange(size, dtype=jnp.int32)
     queue = (
@@ -73,7 +72,7 @@ def pool(
         targets = jnp.where(live, slots, size)
         states = jax.tree.map(lambda leaf, new: _write(leaf, targets, new), states, rows)
         freed = live & ~going
-        order = finished + running_total(freed)
+        order = finished + jnp.cumsum(freed, dtype=jnp.int32)
         # Reading only after writing lets XLA write in place, where it would copy the whole batch.
         return *load(states, jnp.where(freed, order + width - 1, tickets)), order[-1]
 

@@ -29,10 +29,17 @@ class Certificate(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """Whether the gap meets the tolerance, and the optimality violation in units of rounding."""
+    """What a check found.
+
+    Attributes:
+        met: Whether the gap meets the tolerance.
+        roundings: The violation of the optimality conditions, in units of rounding.
+        s: The scaling of the dual point. At x = 0 it is lam/lam_max.
+    """
 
     met: jax.Array
     roundings: jax.Array
+    s: jax.Array
 
 
 def relative_tolerance(options: Options, dtype: jnp.dtype) -> jax.Array:
@@ -70,4 +77,4 @@ def certify(
     # A gap that rounds to zero does not show a tolerance below one rounding.
     met = jnp.maximum(gap, eps * held) <= atol + relative_tolerance(options, x.dtype) * objective
     roundings = jnp.where(violation == 0, 0, violation / (_ROUNDINGS * eps * size))
-    return Certificate(x, y, objective, gap, residual), Verdict(met, roundings)
+    return Certificate(x, y, objective, gap, residual), Verdict(met, roundings, 1 - shortfall)

@@ -97,15 +97,18 @@ def quick_polish(problem: Scaled, x: jax.Array, y: jax.Array, rtol: jax.Array) -
     index = _candidates(problem.penalty, x, y, working_set_size(m, n))
     normal = functools.partial(matvec, problem.columns.block(index))
     At_b, penalty = select.take(problem.At_b, index), problem.penalty.on(index)
+    # The gap is about the largest violation over l1, times the objective. In float64 a few more
+    # digits are cheap, and finite differences of the answer need them.
+    double = x.dtype == jnp.float64
+    goal = (1e-4 if double else 1) * rtol * jnp.min(penalty.l1)
     x = _conjugate_gradients(
         lambda x: At_b - normal(x) - penalty.ridge(x),
         normal,
         penalty,
         jnp.where(index < n, select.take(x, index), 0),
-        # The gap is about the largest violation over l1, times the objective.
-        goal=jnp.maximum(rtol * jnp.min(penalty.l1), _noise(problem)),
-        # More digits take more steps. A private matrix's first working sets are seldom final.
-        limit=(32 if problem.columns.shared else 20) + 4 * (x.dtype.itemsize - 4),
+        goal=jnp.maximum(goal, _noise(problem)),
+        # A private matrix's first working sets are seldom final.
+        limit=(32 if problem.columns.shared else 20) + 16 * double,
     )
     return select.spread(x, index, n)
 

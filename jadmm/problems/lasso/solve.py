@@ -21,6 +21,7 @@ MAX_ITER, RELAXATION, BURST = 10_000, 1.8, 8
 # The quick rounds are bounded, so that one hard instance cannot hold up a wide pool.
 _QUICK_STEPS_SHARED, _QUICK_STEPS_PRIVATE = 192, 48
 _PRIVATE_BURST, _CAREFUL_BURST = 12, 32
+_LEAST_FIRST_RHO, _MOST_FIRST_RHO = 0.02, 0.7
 # Convergence is guaranteed only once rho has stopped changing.
 _ADAPT_UNTIL = 400
 # Within this many roundings of optimal, a gap that stops falling has reached its floor.
@@ -41,17 +42,17 @@ class Progress(NamedTuple):
 
 def begin(problem: Scaled, options: Options, warm: Any, status: jax.Array) -> Progress:
     """Start from zero, or from `warm` = (x, w, rho), and stop at once if that is optimal."""
-    penalty, zero = problem.penalty, jnp.zeros_like(problem.At_b)
-    # A smaller penalty means a larger support, whose Gram matrix has smaller eigenvalues.
-    lam_max = jnp.max(jnp.where(penalty.l1 > 0, penalty.pull(problem.At_b) / penalty.l1, 0))
-    x, w, rho = None, zero, jnp.clip(3.5 * jax.lax.rsqrt(lam_max), 0.02, 0.7)
+    x, w, rho = None, jnp.zeros_like(problem.At_b), jnp.asarray(_MOST_FIRST_RHO, problem.b.dtype)
     if warm is not None:
         usable = tree.every(jax.tree.map(jnp.isfinite, warm))
-        x, w, rho = tree.where(usable, warm, (zero, zero, rho))
-        x = jnp.maximum(x, 0) if penalty.positive else x
+        x, w, rho = tree.where(usable, warm, (w, w, rho))
+        x = jnp.maximum(x, 0) if problem.penalty.positive else x
         if options.rho is not None:
             w = _at_rho(problem, w, rho, options.rho)
     best, verdict = certify(problem, x, options)
+    if warm is None:
+        # A smaller penalty means a larger support, whose Gram matrix has smaller eigenvalues.
+        rho = jnp.clip(3.5 * jnp.sqrt(verdict.s), _LEAST_FIRST_RHO, _MOST_FIRST_RHO)
     solved = (verdict.met & _has_penalty(problem)) | (verdict.roundings == 0)
     status = jnp.where(record.is_running(status) & solved, Status.CONVERGED.value, status)
     history = record.blank_history(options.recorded, BURST, _entry(best, jnp.int32(0)))
