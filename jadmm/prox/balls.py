@@ -20,7 +20,7 @@ from jadmm.prox.function import (
     spread,
 )
 from jadmm.prox.norms import share_within
-from jadmm.prox.numerics import length, nonzero, weighted
+from jadmm.prox.numerics import length, nonzero, weighted, with_value
 
 
 class _Ball(Bounded):
@@ -127,18 +127,18 @@ def _onto_simplex(v: jax.Array, total: jax.Array) -> jax.Array:
     the level that the others imply. It ends within len(v) passes, and usually within ten.
     """
     # Measured from the top, the entries that survive keep their digits however large v is.
-    v = v - lax.stop_gradient(jnp.max(v))
+    top = jnp.max(lax.stop_gradient(v))
+    below, budget = lax.stop_gradient((jnp.where(v >= top, 0, v - top), total))
 
-    def implied(v: jax.Array, total: jax.Array, level: jax.Array) -> jax.Array:
-        kept = v >= level
+    def implied(v: jax.Array, total: jax.Array, kept: jax.Array) -> jax.Array:
         return (jnp.sum(jnp.where(kept, v, 0)) - total) / products.count(kept, v.dtype)
 
-    fixed = lax.stop_gradient((v, total))
-    start = loop.varying((like(-jnp.inf, v), -jnp.maximum(fixed[1], 0)))
-    cut, _ = lax.while_loop(
-        lambda levels: levels[1] > levels[0],
-        lambda levels: (levels[1], implied(*fixed, levels[1])),
-        start,
-    )
-    x = v - implied(v, total, cut)
-    return jnp.where((v < cut) | (x < 0), 0, x)
+    def drop(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        level = implied(below, budget, below >= state[1])
+        return state[1], level, below - level
+
+    # The answer leaves the loop too. Outside it XLA may compute v again, and round it otherwise.
+    start = loop.varying((like(-jnp.inf, v), -budget, below + budget))
+    excess = lax.while_loop(lambda state: state[1] > state[0], drop, start)[2]
+    dropped = excess < 0
+    return jnp.where(dropped, 0, with_value(v - implied(v, total, ~dropped), excess))

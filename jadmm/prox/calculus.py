@@ -268,7 +268,7 @@ class MoreauEnvelope(_Wrapper):
 
     def gradient(self, x: Any) -> Any:
         """(x − f.prox(x, step))/step, which is a prox of the conjugate."""
-        rate = self.lipschitz(x)
+        rate = 1 / self._step(x)
         return self.f.conjugate_prox(tree.scale(rate, as_point(x)), rate)
 
     def hessian_times(self, d: Any) -> Any:
@@ -276,7 +276,8 @@ class MoreauEnvelope(_Wrapper):
         return jax.jvp(self.gradient, (tree.zeros_like(d),), (d,))[1]
 
     def lipschitz(self, x: Any) -> jax.Array:
-        return 1 / self._step(x)
+        inner = self.f.lipschitz(x) if self.f.offers(Differentiable) else None
+        return 1 / (self._step(x) + (0 if inner is None else 1 / inner))
 
     def argmin_tilted(self, y: Any) -> Any:
         return tree.add_scaled(self.f.argmin_tilted(y), -self._step(y), as_point(y))

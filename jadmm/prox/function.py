@@ -1,5 +1,6 @@
 """What a function must have, and helpers for writing one."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -21,10 +22,9 @@ class Function(Module):
     """
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        sparse = {name: value for name, value in vars(self).items() if hasattr(value, "todense")}
-        for name, value in sparse.items():
-            vars(self)[name] = value.toarray() if hasattr(value, "toarray") else value.todense()
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            if not field.metadata.get("static"):
+                vars(self)[field.name] = _as_parameter(getattr(self, field.name))
 
     def __call__(self, x: Any) -> Any:
         """f(x): +∞ outside a set, or ``None`` if the value is not known."""
@@ -110,6 +110,16 @@ class Custom(Function):
         if given != returned:
             raise ValueError(f"Custom's prox must keep the shape {given}, but returned {returned}.")
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), x, v)
+
+
+def _as_parameter(value: Any) -> Any:
+    """Read lists of numbers and sparse matrices as dense arrays, also inside a dict or a list."""
+    if hasattr(value, "todense"):
+        return value.toarray() if hasattr(value, "toarray") else value.todense()
+    value = as_leaf(value)
+    if type(value) is dict:
+        return {key: _as_parameter(item) for key, item in value.items()}
+    return type(value)(map(_as_parameter, value)) if type(value) in (list, tuple) else value
 
 
 def as_function(name: str, f: Any) -> Function:
