@@ -1,0 +1,187 @@
+"""What can be checked about GPUs and TPUs without one: the program that each would be given."""
+
+import inspect
+import re
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend import source_info_util
+
+import jadmm
+from jadmm import prox
+
+PLATFORMS = ("cuda", "rocm", "tpu")
+M, N, BATCH = 6, 4, 3
+X0 = np.zeros(N, np.float32)
+
+
+def ridge(b):
+    return prox.SquaredL2(1.0, b[:N])
+
+
+def gram(A):
+    return jnp.matmul(A.T, A, precision="highest")
+
+
+def blocks(A, b):
+    return jax.vmap(prox.LeastSquares)(jnp.stack([A, 2 * A]), jnp.stack([b, -b]))
+
+
+def fit(method):
+    return lambda A, b: method(prox.LeastSquares(A, b), prox.L1(0.1), X0)
+
+
+def constrained(method):
+    return lambda A, b: method(ridge(b), prox.Box(-1.0, 1.0), X0, A=A)
+
+
+# How to call each solver, given an M×N matrix and a vector of length M. A name's first word is
+# the solver's, and any others say which of its paths the call takes.
+SOLVERS = {
+    "lasso": lambda s: lambda A, b: s(A, b, 0.1),
+    "lasso wide with options": lambda s: lambda A, b: s(
+        A.T, b[:N], 0.1, weights=b**2, l2=0.1, positive=True, history=True, max_iter=40
+    ),
+    "group_lasso": lambda s: lambda A, b: s(A, b, 0.1, [[0, 1], [2, 3]]),
+    "group_lasso overlapping": lambda s: lambda A, b: s(A, b, 0.1, [[0, 1, 2], [2, 3]]),
+    "generalized_lasso": lambda s: lambda A, b: s(A, b, 0.1, A[:3]),
+    "total_variation": lambda s: lambda A, b: s(b + A[:, 0], 0.1),
+    "total_variation image": lambda s: lambda A, b: s(A * b[:, None], 0.1, ndim=2, isotropic=True),
+    "basis_pursuit": lambda s: lambda A, b: s(A.T, b[:N]),
+    "least_absolute_deviations": lambda s: s,
+    "sparse_logistic": lambda s: lambda A, b: s(A, jnp.sign(b), 0.1),
+    "graphical_lasso": lambda s: lambda A, b: s(gram(A), b[0]),
+    "toeplitz_covariance": lambda s: lambda A, b: s(gram(A) * b[0]),
+    "qp": lambda s: lambda A, b: s(gram(A), b[:N], A, b - 1, b + 1),
+    "closest_points": lambda s: lambda A, b: s(prox.Affine(A[:2], b[:2]), prox.L1Ball(1.0), X0),
+    "project_intersection": lambda s: lambda A, b: s(
+        [prox.Halfspace(A[0], b[0]), prox.Simplex(), prox.L2Ball(1.0)], b[:N]
+    ),
+    "admm": fit,
+    "admm with a matrix": constrained,
+    "admm large": lambda s: lambda A, b: s(
+        prox.SquaredL2(A[0, 0], jnp.tile(b, 300)), prox.Huber(1.0), np.zeros(300 * M, np.float32)
+    ),
+    "admm smooth": lambda s: lambda A, b: s(
+        prox.Smooth(lambda x: jnp.sum(jnp.cosh(A @ x - b))), prox.NonNegative(), X0
+    ),
+    "admm spectral": lambda s: lambda A, b: s(
+        prox.SquaredL2(b[0], A), prox.Nuclear(0.1), np.zeros((M, N), np.float32)
+    ),
+    "douglas_rachford": fit,
+    "peaceman_rachford": fit,
+    "forward_backward": fit,
+    "proximal_point": lambda s: lambda A, b: s(prox.LeastSquares(A, b), X0),
+    "augmented_lagrangian": constrained,
+    "dual_proximal_gradient": constrained,
+    "dual_subgradient": constrained,
+    "dual_ascent": lambda s: lambda A, b: s(ridge(b), X0, A=A[:2], b=b[:2]),
+    "dual_decomposition": lambda s: lambda A, b: s(
+        [ridge(b), ridge(-b)], prox.Box(-1.0, 1.0), np.stack([X0, X0]), A=jnp.stack([A, -A])
+    ),
+    "consensus": lambda s: lambda A, b: s(blocks(A, b), prox.L1(0.1), X0),
+    "sharing": lambda s: lambda A, b: s(blocks(A, b), prox.L1(0.1), np.stack([X0, X0])),
+}  # fmt: skip
+# These choose their factorisation by whether the batch shares the matrix.
+PRIVATE_TOO = ("lasso", "qp", "admm")
+QUICK = {("lasso", "shared", "cuda"), ("admm", "shared", "tpu"), ("admm", "private", "rocm")}
+CASES = [
+    pytest.param(*case, marks=() if case in QUICK else pytest.mark.slow)
+    for name in SOLVERS
+    for sharing in ("shared", "private")[: 1 + (name in PRIVATE_TOO)]
+    for case in [(name, sharing, platform) for platform in PLATFORMS]
+]
+
+
+def float64_steps(jaxpr):
+    """The operations that compute a float64, at any depth.
+
+    With x64 on, a Python number is a float64 literal until its conversion, which XLA folds. The
+    lowered text would also show the scalars in JAX's own SVD for TPU, so this reads the jaxpr.
+    """
+    for step in jaxpr.eqns:
+        for inner in jax.extend.core.jaxprs_in_params(step.params):
+            yield from float64_steps(inner)
+        wide = [out.aval for out in step.outvars if getattr(out.aval, "dtype", None) == np.float64]
+        carries = step.primitive.name in ("broadcast_in_dim", "stop_gradient")
+        if wide and not (carries and wide[0].weak_type):
+            yield f"{step.primitive} at {source_info_util.summarize(step.source_info)}"
+
+
+def faults(fn, platform, *shapes):
+    """What breaks each rule, in the program that `platform` gets for float32 arguments."""
+    assert jax.config.jax_enable_x64
+    fn, arguments = jax.jit(fn), [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
+    with jadmm.tuning(platform=platform):
+        # Export itself raises on a host callback, and on an operation that the platform lacks.
+        text = jax.export.export(fn, platforms=[platform])(*arguments).mlir_module()
+        jaxpr = fn.trace(*arguments).jaxpr.jaxpr
+    products = re.findall(r"= stablehlo\.(?:dot|convolution).*", text)
+    found = {
+        "float64": list(float64_steps(jaxpr)),
+        "precision": [line for line in products if line.count("HIGHEST") != 2],
+    }
+    return {rule: broken for rule, broken in found.items() if broken}
+
+
+def solution_and_gradient(name, sharing):
+    solve = SOLVERS[name](getattr(jadmm, name.split()[0]))
+
+    def loss(A, b):
+        solution = jax.vmap(solve, (None if sharing == "shared" else 0, 0))(A, b)
+        outputs = jax.tree.leaves((solution.x, solution.z, solution.dual, solution.objective))
+        return sum(jnp.sum(output**2) for output in outputs), solution
+
+    shapes = (M, N) if sharing == "shared" else (BATCH, M, N), (BATCH, M)
+    return jax.grad(loss, (0, 1), has_aux=True), shapes
+
+
+@pytest.mark.parametrize(("name", "sharing", "platform"), CASES)
+def test_a_batch_and_its_gradient_lower_cleanly(name, sharing, platform):
+    fn, shapes = solution_and_gradient(name, sharing)
+    assert not faults(fn, platform, *shapes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("platform", PLATFORMS)
+def test_shard_and_its_gradient_lower_cleanly(platform):
+    def loss(A, b):
+        return jadmm.shard(lambda b: jadmm.lasso(A, b, 0.1).x)(b).sum()
+
+    assert not faults(jax.value_and_grad(loss, (0, 1)), platform, (M, N), (BATCH, M))
+
+
+def test_every_public_solver_is_listed():
+    public = {name for name in jadmm.__all__ if inspect.isfunction(getattr(jadmm, name))}
+    assert public - {"shard", "stream", "tuning"} == {name.split()[0] for name in SOLVERS}
+
+
+@pytest.mark.parametrize("platform", PLATFORMS)
+@pytest.mark.parametrize(
+    ("fn", "rules"),
+    [
+        (lambda x: jnp.dot(x, x, precision="highest"), set()),
+        (lambda x: jnp.dot(x, x), {"precision"}),
+        (lambda x: jnp.dot(x, x, precision=("highest", "high")), {"precision"}),
+        (lambda x: jnp.convolve(x, x), {"precision"}),
+        (lambda x: jax.lax.fori_loop(0, 3, lambda _, x: x * (x @ x), x), {"precision"}),
+        (lambda x: jax.lax.map(lambda v: (v * np.ones(N)).astype(v.dtype), x), {"float64"}),
+        (lambda x: x * jnp.sqrt(jnp.sum(x > 0)).astype(x.dtype), {"float64"}),
+    ],
+)
+def test_the_checks_find_what_they_look_for(fn, rules, platform):
+    assert faults(fn, platform, (N,)).keys() == rules
+
+
+@pytest.mark.parametrize("platform", PLATFORMS)
+def test_a_host_callback_is_refused(platform):
+    with pytest.raises((ValueError, NotImplementedError), match="lowering platform|callback"):
+        faults(lambda x: jax.pure_callback(np.sin, jax.typeof(x), x), platform, (N,))
+
+
+def test_an_operation_that_a_platform_lacks_is_refused():
+    with pytest.raises(NotImplementedError, match="tpu"):
+        faults(jax.lax.linalg.schur, "tpu", (N, N))
