@@ -67,8 +67,8 @@ class BasisPursuit(Composite):
     def precondition(self, gradient: jax.Array, rho: jax.Array) -> jax.Array:
         return gradient / rho
 
-    def start(self) -> tuple[jax.Array, jax.Array]:
-        return jnp.zeros_like(self.target), jnp.ones_like(self.unit)
+    def start(self) -> jax.Array:
+        return jnp.zeros_like(self.target)
 
     def sizes(self, state: SplitState) -> tuple[jax.Array, jax.Array]:
         return tree.norm(state.z), tree.norm(self.target)

@@ -93,7 +93,8 @@ class GraphicalLasso(Problem):
             rho * tree.norm((z - before.z) / self.scale),
             gap,
             (Error(gap, n, floor),),
-            matched_rho(before, state),
+            # The curvature of the log-determinant lies between these bounds.
+            jnp.clip(matched_rho(before, state), size**-2, tree.vdot(W, W)),
             ((unbounded, Status.DUAL_INFEASIBLE),),
         )
 

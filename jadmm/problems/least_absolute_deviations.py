@@ -58,12 +58,12 @@ class LeastAbsoluteDeviations(Composite):
     def precondition(self, gradient: jax.Array, rho: jax.Array) -> jax.Array:
         return gradient / rho
 
-    def start(self) -> tuple[jax.Array, jax.Array]:
-        return rmatvec(self.Q, self.b), jnp.ones_like(self.unit)
+    def start(self) -> jax.Array:
+        return rmatvec(self.Q, self.b)
 
     def init(self) -> SplitState:
-        x, rho = self.start()
-        return SplitState(x, self.D(x) - self.b, jnp.zeros_like(self.b), rho)
+        state = super().init()
+        return state._replace(z=self.D(state.x) - self.b)
 
     def sizes(self, state: SplitState) -> tuple[jax.Array, jax.Array]:
         # Outliers make z large, but must not loosen the fit.

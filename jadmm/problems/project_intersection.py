@@ -57,7 +57,12 @@ class ProjectIntersection(OverSets):
         # bounds from below how far off p is. Beyond this reach, there is taken to be none.
         reach = eps**-0.45 * (size + distance)
         empty = tree.vdot(y, apart) > reach * (tree.norm(pull) + dual.floor)
-        rho = jnp.clip(matched_rho(before, state), 1e-2, eps**-0.6)
+        # Either guide alone runs away at a corner, where one iterate stands still.
+        balanced = rho * jnp.sqrt(primal.relative / dual.relative)
+        wanted = jnp.clip(
+            matched_rho(before, state), jnp.minimum(rho, balanced), jnp.maximum(rho, balanced)
+        )
+        rho = jnp.clip(wanted, 1e-2, eps**-0.6)
         proofs = ((empty, Status.PRIMAL_INFEASIBLE),)
         return Check(primal.value, dual.value, None, (primal, dual), rho, proofs)
 

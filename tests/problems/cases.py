@@ -144,7 +144,11 @@ def ball_and_box(center, radius, upper, **options):
 def ball_outside_box(rng, n=6):
     center, upper = 2 * rng.standard_normal(n), rng.uniform(0.2, 1, n)
     center[0] += 3 * np.sign(center[0])
-    return center, rng.uniform(0.2, 0.9) * np.linalg.norm(center - center.clip(-upper, upper)), upper
+    return (
+        center,
+        rng.uniform(0.2, 0.9) * np.linalg.norm(center - center.clip(-upper, upper)),
+        upper,
+    )
 
 
 def closest_model(center, radius, upper):

@@ -44,7 +44,7 @@ def differentiable(
     fixed = lax.stop_gradient(problem)
     x, z, y, _ = state
     # A larger rho clusters the eigenvalues, but hides the loss's curvature in K's rounding.
-    state = state._replace(rho=fixed.start()[1] * float(jnp.finfo(x.dtype).eps) ** -0.125)
+    state = state._replace(rho=jnp.asarray(float(jnp.finfo(x.dtype).eps) ** -0.125, x.dtype))
     free = fixed.free(state)
     U, _ = whitener(as_matrix(lambda d: fixed.adjoint(jnp.where(free, fixed.D(d), 0), x), x))
     T, kept = whitener(as_matrix(hessian(fixed, state), x))

@@ -17,7 +17,7 @@ from jadmm.problems._split.problem import Cases
 
 # An error within this many roundings of its terms is noise.
 _FLOOR = 4
-# How far rho may move from its first value.
+# The data are scaled to suit a rho of 1, and ADMM stays within this factor of it.
 _RANGE = 1e4
 
 
@@ -55,8 +55,8 @@ class Composite(Problem):
         """M⁻¹·gradient, where M is rho·DᵀD plus the loss's Hessian, or a bound on that."""
         raise NotImplementedError
 
-    def start(self) -> tuple[jax.Array, jax.Array]:
-        """The first x, and a rho that suits the scale of the data."""
+    def start(self) -> jax.Array:
+        """The first x."""
         raise NotImplementedError
 
     def sizes(self, state: SplitState) -> tuple[jax.Array, jax.Array]:
@@ -94,26 +94,21 @@ class Composite(Problem):
         primal = jnp.where(jnp.abs(primal) <= noise * jnp.abs(z), 0, primal)
         dual = self.stationarity(x, y)
         primal_size, dual_size = self.sizes(state)
+        # What rounds in the gradient: the loss's slope, its change over a rounding of x, and y.
         prediction = self.predict(x)
-        slope, bend = jax.jvp(
-            self.slope,
-            (prediction,),
-            (jnp.abs(prediction) + tree.norm(x) / len(prediction) ** 0.5,),
-        )
-        pull = tree.norm(slope) + tree.norm(bend) + tree.norm(y)
+        blur = jnp.abs(prediction) + tree.norm(x) / len(prediction) ** 0.5
+        pull = sum(map(tree.norm, (*jax.jvp(self.slope, (prediction,), (blur,)), y)))
+        # An x of zero still carries the rounding of the forces that hold it there.
+        reach = tree.norm(x) + tree.norm(self.adjoint(y, x))
         return (primal, dual), (
-            Error(
-                tree.norm(primal),
-                primal_size,
-                noise * (tree.norm(x) + tree.norm(y) / self.start()[1]),
-            ),
+            Error(tree.norm(primal), primal_size, noise * reach),
             Error(tree.norm(dual), dual_size, noise * pull),
         )
 
     def init(self) -> SplitState:
-        x, rho = self.start()
+        x = self.start()
         zero = jnp.zeros_like(self.D(x))
-        return SplitState(x, zero, zero, rho)
+        return SplitState(x, zero, zero, jnp.ones((), x.dtype))
 
     def step(self, state: SplitState, relaxation: Any) -> SplitState:
         x, z, y, rho = state
@@ -130,13 +125,12 @@ class Composite(Problem):
             Error(*(part * jnp.where(error.value > 0, norm / error.value, 1) for part in error))
             for error, norm in zip(scaled, norms, strict=True)
         )
-        first = self.start()[1]
-        rho = jnp.clip(matched_rho(before, state), first / _RANGE, first * _RANGE)
+        rho = jnp.clip(matched_rho(before, state), 1 / _RANGE, _RANGE)
         return Check(*norms, None, errors, rho, self.proofs(state))  # type: ignore[call-arg]
 
     def patience(self) -> int:
         # By then ADMM has cost about as much as the Newton steps will.
-        return self.burst * max(12, min(len(self.start()[0]), newton.DIRECT_SIZE) // self.burst)
+        return self.burst * max(12, min(len(self.start()), newton.DIRECT_SIZE) // self.burst)
 
     def finish(self, state: SplitState, rho: jax.Array) -> SplitState:
         return newton.step(self, state, rho)

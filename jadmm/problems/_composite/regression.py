@@ -53,8 +53,8 @@ class Regression(Composite):
     def precondition(self, gradient: jax.Array, rho: jax.Array) -> jax.Array:
         return self.factor.solve(gradient, rho)
 
-    def start(self) -> tuple[jax.Array, jax.Array]:
-        return jnp.zeros_like(self.x_unit), jnp.ones_like(self.lam)
+    def start(self) -> jax.Array:
+        return jnp.zeros_like(self.x_unit)
 
     def units(self) -> SplitState:
         return SplitState(self.x_unit, self.z_unit, 1 / self.z_unit, jnp.ones_like(self.lam))

@@ -1,6 +1,5 @@
 """Scalings and factors. They are constants to differentiation, and finite whatever the data."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import lax
