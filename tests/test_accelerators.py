@@ -178,7 +178,7 @@ def test_the_checks_find_what_they_look_for(fn, rules, platform):
 
 @pytest.mark.parametrize("platform", PLATFORMS)
 def test_a_host_callback_is_refused(platform):
-    with pytest.raises((ValueError, NotImplementedError), match="lowering platform|callback"):
+    with pytest.raises((ValueError, NotImplementedError), match=r"lowering platform|callback"):
         faults(lambda x: jax.pure_callback(np.sin, jax.typeof(x), x), platform, (N,))
 
 
