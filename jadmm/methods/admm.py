@@ -24,10 +24,13 @@ from jadmm.methods.separation import separated
 from jadmm.methods.solve import MAX_ITER, solve
 from jadmm.methods.update import Update, Way, factor_for, pull_at_zero
 from jadmm.prox.function import Function, as_function
+from jadmm.prox.protocols import Iterative
 from jadmm.pytree import static
 from jadmm.solution import Solution
 
-RELAXATION = 1.8
+# Over-relaxation nearly halves the steps where there is curvature. Between flat pieces the iterates
+# spiral, and it would make them up to three times slower.
+_CURVED_RELAXATION, _FLAT_RELAXATION = 1.8, 1.0
 
 
 class Sizes(NamedTuple):
@@ -56,7 +59,7 @@ class ADMM(Method):
     f: Function
     g: Function
     rho: Any = None
-    relaxation: Any = RELAXATION
+    relaxation: Any = None
     _: dataclasses.KW_ONLY
     A: Any = None
     B: Any = None
@@ -71,6 +74,9 @@ class ADMM(Method):
     def __post_init__(self) -> None:
         A, B = as_map("A", self.A), as_map("B", self.B, negative=True)
         f, g = as_function("f", self.f).prepare(), as_function("g", self.g).prepare()
+        if self.relaxation is None:
+            curved = _is_curved(f) or _is_curved(g)
+            vars(self).update(relaxation=_CURVED_RELAXATION if curved else _FLAT_RELAXATION)
         factors = factor_for(f, A), factor_for(g, B)
         vars(self).update(f=f, g=g, A=A, B=B, factors=factors, exact=False)
         vars(self).update(c=as_data("c", self.c), z0=as_data("z0", self.z0))
@@ -88,7 +94,8 @@ class ADMM(Method):
         sizes = Sizes(self.A.norm(x), self.B.norm(z), *pulls, valid)
         rho = first_rho(self.rho, x, self.f, self.g)
         if self.rho is None:
-            rho /= (sizes.A if self.f.curvature() is not None else sizes.B) ** 2
+            by_g = self.f.curvature() is None and self.g.curvature() is not None
+            rho /= (sizes.B if by_g else sizes.A) ** 2
         return ADMMState(x, z, tree.zeros_like(Ax), rho, sizes)
 
     def step(self, state: ADMMState) -> ADMMState:
@@ -160,6 +167,13 @@ class ADMM(Method):
     def plain(self, state: ADMMState) -> tuple[Method, ADMMState]:
         return self.replace(exact=True), state
 
+    def wants_anderson(self) -> bool:
+        # A linearised step between flat pieces spirals slowest of all: Anderson takes about a tenth
+        # of the steps there. Elsewhere it saves less than its own cost may be.
+        ways = Update(self.f, self.A).way, Update(self.g, self.B).way
+        curved = _is_curved(self.f) or _is_curved(self.g)
+        return self.rho is None and Way.LINEARISED in ways and not curved
+
     @property
     def iterates(self) -> tuple[str, ...]:  # type: ignore[override]
         starts_from_x = Update(self.f, self.A, exact=self.exact).way is not Way.PROX
@@ -194,6 +208,10 @@ class ADMM(Method):
         return tree.sub(spread("c", self.c, term), term)
 
 
+def _is_curved(f: Function) -> bool:
+    return f.curvature() is not None or f.offers(Iterative)
+
+
 def with_rho(state: ADMMState, rho: jax.Array) -> ADMMState:
     """The state at a new rho, with the same multiplier."""
     return state._replace(u=tree.scale(state.rho / rho, state.u), rho=rho)
@@ -213,8 +231,8 @@ def admm(
     rtol: Any = None,
     max_iter: int = MAX_ITER,
     rho: Any = None,
-    relaxation: Any = RELAXATION,
-    anderson: bool | int = False,
+    relaxation: Any = None,
+    anderson: bool | int | None = None,
     warm_start: Any = None,
     history: bool = False,
 ) -> Solution:
@@ -231,6 +249,8 @@ def admm(
         B: Likewise. `None` is −I.
         c: The right-hand side, which broadcasts to Ax. `None` is 0.
         z0: Where z starts. It is needed only when B is a function.
+        anderson: How many past iterates Anderson acceleration mixes. `True` is 10. `None` turns it
+            on only where an update is linearised, no function has curvature and rho is not fixed.
 
     Returns:
         A `Solution` whose `dual` is the y in f(x) + g(z) + ⟨y, Ax+Bz−c⟩. Where the constraint

@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.linalg.factor import cholesky, cholesky_solve
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.methods.method import Method, Report, Residuals
 from jadmm.pytree import static
-from jadmm.solution import Solution
 
 MEMORY = 10
 
@@ -35,10 +33,11 @@ class AndersonState(NamedTuple):
     changes: jax.Array
     known: jax.Array
 
-    @property
-    def x(self) -> Any:
-        """The wrapped method's x."""
-        return self.inner.x
+    def __getattr__(self, name: str) -> Any:
+        """The wrapped state's fields, such as `x`."""
+        if name not in getattr(self.inner, "_fields", ()):
+            raise AttributeError(name)
+        return getattr(self.inner, name)
 
 
 class Anderson(Method):
@@ -70,15 +69,6 @@ class Anderson(Method):
                 "Under jit, make it static."
             )
         return MEMORY if anderson is True else int(anderson)
-
-    @staticmethod
-    def unwrap(warm_start: Any, kind: type, keep: bool) -> Any:
-        """The state in `warm_start`, with its memory only if that is to be kept."""
-        state = warm_start.state if isinstance(warm_start, Solution) else warm_start
-        if not isinstance(state, AndersonState):
-            return inputs.warm_state(state, kind)
-        inner = inputs.warm_state(state.inner, kind)
-        return state if keep else inner
 
     def init(self, x0: Any) -> AndersonState:
         return self._afresh(self.method.init(x0))

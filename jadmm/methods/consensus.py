@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.linalg.maps import LinearMap, Sign
-from jadmm.methods.admm import ADMM, RELAXATION, ADMMState
+from jadmm.methods.admm import ADMM, ADMMState
 from jadmm.methods.blocks import Blocks, total
 from jadmm.methods.keywords import with_common_keywords
 from jadmm.methods.method import Report
@@ -43,7 +43,7 @@ class Consensus(Wrapper):
     fs: Any
     g: Function
     rho: Any = None
-    relaxation: Any = RELAXATION
+    relaxation: Any = None
 
     State: ClassVar[type] = ADMMState
 
@@ -71,7 +71,7 @@ def consensus(
     rtol: Any = None,
     max_iter: int = MAX_ITER,
     rho: Any = None,
-    relaxation: Any = RELAXATION,
+    relaxation: Any = None,
     anderson: bool | int = False,
     warm_start: Any = None,
     history: bool = False,

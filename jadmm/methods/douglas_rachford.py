@@ -53,7 +53,9 @@ class DouglasRachford(Method):
 
     def __post_init__(self) -> None:
         self._prepare("f", "g")
-        vars(self).update(exact=False)
+        vars(self).update(
+            exact=False, relaxation=1.0 if self.relaxation is None else self.relaxation
+        )
 
     def init(self, x0: Any) -> DouglasRachfordState:
         x0 = as_point(x0)
@@ -154,6 +156,7 @@ def douglas_rachford(
         f: A function from `jadmm.prox`, or `prox.Custom` with an operator's resolvent.
         g: Likewise.
         x0: An array or a pytree: the shape, the dtype and the starting point.
+        relaxation: Over-relaxation, in (0, 2). 1 is the plain method.
 
     Returns:
         A `Solution` whose `x` is the output of g's prox and whose `dual` is in ∂g(x). If the two

@@ -14,7 +14,8 @@ _MEANINGS = {
     "1e-9 in float64. Changing a tolerance does not compile again.",
     "max_iter": "The limit on steps, honoured exactly.",
     "rho": "The penalty: each prox has step 1/rho. `None` chooses it, and a number fixes it.",
-    "relaxation": "Over-relaxation, in (0, 2). 1 is the plain method.",
+    "relaxation": "Over-relaxation, in (0, 2). 1 is the plain method. `None` is 1.8 if a "
+    "function has curvature, and 1 if not.",
     "anderson": "How many past iterates Anderson acceleration mixes. `True` is 10.",
     "warm_start": "An earlier `Solution` of this solver, or its `state`. The data may differ.",
     "history": "Whether to record the residuals and the objective at each check, every 8 steps.",

@@ -107,6 +107,10 @@ class Method(Module):
         """A method and state with this solution, whose step is exact and can be differentiated."""
         return self, state
 
+    def wants_anderson(self) -> bool:
+        """Whether a solver turns Anderson acceleration on when it is left to choose."""
+        return False
+
     def without_momentum(self) -> "Method":
         """The method as a fixed map of its iterates, which `Anderson` can extrapolate."""
         return self
@@ -167,12 +171,14 @@ def imbalance(r: Residuals) -> jax.Array:
         return r.imbalance
     info = jnp.finfo(r.primal.dtype)
 
-    def relative(residual: jax.Array, scale: jax.Array, noise: jax.Array) -> jax.Array:
+    def relative(residual: jax.Array, scale: jax.Array, noise: jax.Array, floor: Any) -> jax.Array:
         least = info.eps * noise + info.tiny
+        # Terms that cancel to 0 at the solution must not drive rho without end.
+        scale += 0 if floor is None else float(info.eps) ** 0.3 * floor
         return jnp.maximum(residual, least) / jnp.maximum(scale, least)
 
-    primal = relative(r.primal, r.primal_scale, r.primal_noise)
-    dual = relative(r.dual, jnp.maximum(r.dual_scale, r.dual_terms), r.dual_noise)
+    primal = relative(r.primal, r.primal_scale, r.primal_noise, r.primal_floor)
+    dual = relative(r.dual, jnp.maximum(r.dual_scale, r.dual_terms), r.dual_noise, r.dual_floor)
     return jnp.log(jnp.clip(primal / dual, 0.01, 100)) / 2
 
 

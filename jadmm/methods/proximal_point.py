@@ -40,7 +40,9 @@ class ProximalPoint(Method):
 
     def __post_init__(self) -> None:
         self._prepare("f")
-        vars(self).update(exact=False)
+        vars(self).update(
+            exact=False, relaxation=1.0 if self.relaxation is None else self.relaxation
+        )
 
     def init(self, x0: Any) -> ProximalPointState:
         x0 = as_point(x0)
@@ -103,6 +105,7 @@ def proximal_point(
         f: A function from `jadmm.prox`, or `prox.Custom` with an operator's resolvent.
         x0: An array or a pytree: the shape, the dtype and the starting point.
         rho: One over the step. `None` lengthens the step as the run goes on.
+        relaxation: Over-relaxation, in (0, 2). 1 is the plain method.
 
     Returns:
         A `Solution` whose `dual_residual` is the norm of a subgradient at `x`. Only a quadratic

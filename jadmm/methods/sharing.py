@@ -6,7 +6,7 @@ import jax
 
 from jadmm import inputs
 from jadmm.linalg import tree
-from jadmm.methods.admm import ADMM, RELAXATION, ADMMState
+from jadmm.methods.admm import ADMM, ADMMState
 from jadmm.methods.blocks import Blocks, block, total
 from jadmm.methods.keywords import with_common_keywords
 from jadmm.methods.method import Report, objective
@@ -46,7 +46,7 @@ class Sharing(Wrapper):
     fs: Any
     g: Function
     rho: Any = None
-    relaxation: Any = RELAXATION
+    relaxation: Any = None
 
     State: ClassVar[type] = ADMMState
 
@@ -75,7 +75,7 @@ def sharing(
     rtol: Any = None,
     max_iter: int = MAX_ITER,
     rho: Any = None,
-    relaxation: Any = RELAXATION,
+    relaxation: Any = None,
     anderson: bool | int = False,
     warm_start: Any = None,
     history: bool = False,

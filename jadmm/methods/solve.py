@@ -10,7 +10,7 @@ import numpy as np
 from jadmm import implicit, inputs, loop
 from jadmm.linalg import tree
 from jadmm.loop import record
-from jadmm.methods.anderson import Anderson
+from jadmm.methods.anderson import MEMORY, Anderson, AndersonState
 from jadmm.methods.method import Method, Report, imbalance
 from jadmm.methods.stopping import Watch, judge
 from jadmm.pytree import as_leaf
@@ -50,9 +50,14 @@ def solve(
     leaves, structure = jax.tree.flatten({name: as_leaf(arg) for name, arg in arguments.items()})
     arrays = [leaf if _is_numeric(leaf) else None for leaf in leaves]
     rest = tuple(None if _is_numeric(leaf) else _Keyed(leaf) for leaf in leaves)
-    memory = Anderson.memory_from(anderson)
-    warm = Anderson.unwrap(warm_start, kind.State, keep=memory > 0)
+    memory = None if anderson is None else Anderson.memory_from(anderson)
+    warm = warm_start.state if isinstance(warm_start, Solution) else warm_start
+    inputs.warm_state(_without_memory(warm), kind.State)
     return _solve(kind, memory, structure, rest, arrays, x0, options, warm)
+
+
+def _without_memory(state: Any) -> Any:
+    return state.inner if isinstance(state, AndersonState) else state
 
 
 def _is_numeric(leaf: Any) -> bool:
@@ -79,7 +84,7 @@ class _Keyed:
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _solve(
     kind: type[Method],
-    memory: int,
+    memory: int | None,
     structure: Any,
     rest: tuple[_Keyed | None, ...],
     arrays: list[Any],
@@ -95,7 +100,9 @@ def _solve(
     finite = tree.every([~jnp.isnan(array) for array in jax.tree.leaves(arrays)])
     with jax.default_matmul_precision("highest"):
         method = kind(**structure.unflatten(leaves))
-        return run(Anderson(method, memory) if memory else method, x0, options, warm, finite)
+        if memory or (memory is None and method.wants_anderson()):
+            return run(Anderson(method, memory or MEMORY), x0, options, warm, finite)
+        return run(method, x0, options, _without_memory(warm), finite)
 
 
 def run(

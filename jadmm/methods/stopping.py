@@ -89,10 +89,13 @@ def judge(
         primal_fine |= r.primal_scale <= 4 * _FLOOR * primal_noise
         dual_fine = dual <= dual_goal + _COARSEST * dual_scale
         dual_fine |= dual <= _FLOOR * _WIDEST * eps * dual_floor
-        dual_fine |= (dual_floor == 0) & (r.dual_scale <= 4 * _FLOOR * dual_noise)
+        # With no gradient to ask, only ever longer steps can tell y = 0 from a frozen x.
+        probed = (dual_floor == 0) & (watch.at_floor >= 2 * _PATIENCE)
+        dual_fine |= probed & (r.dual_scale <= 4 * _FLOOR * dual_noise)
+        vanished = max(eps**2, _VANISHED)
         met |= (watch.at_floor >= _PATIENCE) & primal_fine & dual_fine
-        met |= (r.primal + r.primal_scale <= _VANISHED * watch.primal_peak) & (
-            r.dual + r.dual_scale <= _VANISHED * watch.dual_peak
+        met |= (r.primal + r.primal_scale <= vanished * watch.primal_peak) & (
+            r.dual + r.dual_scale <= vanished * watch.dual_peak
         )
     status = record.first_status(
         (~jnp.asarray(applies), Status.INVALID),
