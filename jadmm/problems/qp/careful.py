@@ -71,6 +71,7 @@ def careful_rounds(
     problem: Problem, options: Options, progress: Progress, state: QPState
 ) -> tuple[Progress, QPState]:
     """Check the data, and go on from `state` until there is a status or `max_iter` is reached."""
+    problem = problem.symmetrised()
     scaled, units = equilibrate(problem)
     point, verdict = certify(problem, state.x, state.y, options)
     status = diagnose(problem, options.valid())
@@ -79,6 +80,7 @@ def careful_rounds(
     def advance(run: _Run, _: loop.Round) -> tuple[_Run, jax.Array]:
         remaining = options.max_iter - run.progress.iterations
         target = scaled._replace(q=jnp.where(run.has_ray, 0, scaled.q))
+        run = run._replace(age=jnp.maximum(run.age, QUICK_STEPS))
         iterate, y, steps = _step(target, options, run.iterate, run.age, remaining)
         run = _judge(problem, scaled, units, options, run, iterate, y, steps)
         return run, going(run.progress)
@@ -94,7 +96,7 @@ def careful_rounds(
     start = _Run(
         progress._replace(point=point, status=status),
         Iterate(state.x / units.x, state.z / units.z, state.y / units.y, rho, sigma),
-        jnp.maximum(state.age, QUICK_STEPS),
+        state.age,
         (jnp.zeros_like(state.y), jnp.zeros_like(state.x)),
         jnp.zeros(2, bool),
         point,

@@ -49,9 +49,9 @@ def certify(
     the verdict stands when someone sums the same terms in another order.
     """
     P, q, A, lower, upper = problem
-    Px, Ax, At_y = problem.times_P(x), matvec(A, x), rmatvec(A, y)
+    Px, Ax, At_y = rmatvec(P, x), matvec(A, x), rmatvec(A, y)
     z, pressure = problem.clip(Ax), y * problem.bound(y)
-    Px_terms = matvec(jnp.abs(P), jnp.abs(x))
+    Px_terms = rmatvec(jnp.abs(P), jnp.abs(x))
     (quadratic, linear, x_terms), (dual, dual_size, dual_terms, cost_unit) = sums_and_maxima(
         (x * Px, x * q, jnp.abs(x) * (Px_terms + jnp.abs(q))),
         (

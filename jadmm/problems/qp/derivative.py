@@ -9,10 +9,9 @@ from jax import lax
 from jadmm import implicit, loop
 from jadmm.linalg import tree
 from jadmm.linalg.equilibrate import inverse_root
-from jadmm.linalg.factor import cholesky
 from jadmm.linalg.products import dot, matmul, matvec, rmatvec
 from jadmm.problems.qp.problem import Problem, symmetric
-from jadmm.problems.qp.systems import Rows, triangular_inverse
+from jadmm.problems.qp.systems import Rows, symmetric_cholesky, triangular_inverse
 
 Pair = tuple[jax.Array, jax.Array]
 
@@ -35,7 +34,8 @@ def differentiable(
 
     def equation(w: Pair) -> tuple[Pair, Any]:
         x, y = d * w[0], jnp.where(active, e * w[1], 0)
-        Px, Ax = problem.times_P(x), matvec(problem.A, x)
+        # Taking P's symmetric part here would copy a whole batch of matrices.
+        Px, Ax = (matvec(problem.P, x) + rmatvec(problem.P, x)) / 2, matvec(problem.A, x)
         bound = jnp.where(active, jnp.where(at_upper, problem.upper, problem.lower), 0)
         stationarity = d * (Px + problem.q + rmatvec(problem.A, y))
         feasibility = jnp.where(active, e * (Ax - bound), w[1])
@@ -84,9 +84,9 @@ def _solve_kkt(P: jax.Array, A: jax.Array, rows: Rows, rhs: Pair) -> Pair:
     eps = float(jnp.finfo(P.dtype).eps)
     damping, target = eps**0.7, (rhs[0], rows.take(rhs[1]))
     eye = jnp.eye(len(P), dtype=P.dtype)
-    outer = triangular_inverse(cholesky(P + matmul(A.T, A) + damping * eye))
+    outer = triangular_inverse(symmetric_cholesky(P + matmul(A.T, A) + damping * eye))
     B = matmul(A, outer.T)
-    inner = triangular_inverse(rows.factor(B, damping))
+    inner = triangular_inverse(rows.factor(matmul(B, B.T), damping))
 
     def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
         (dx, dy), (first, second), error, _, steps = state

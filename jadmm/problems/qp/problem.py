@@ -1,6 +1,6 @@
 """One quadratic program: its data, whether they are valid, and their equilibrated form."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,8 @@ from jax import lax
 from jadmm.linalg import tree
 from jadmm.linalg.equilibrate import ruiz
 from jadmm.linalg.factor import cholesky
-from jadmm.linalg.products import matvec, rmatvec
 from jadmm.loop import record
+from jadmm.problems.qp.systems import symmetric_cholesky
 from jadmm.solution import Status
 
 # Files of test problems write infinity as 1e20, some of them less a rounding error.
@@ -20,7 +20,7 @@ _INDEFINITE = 1e-5
 
 
 class Problem(NamedTuple):
-    """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper. Only P's symmetric part counts."""
+    """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper."""
 
     P: jax.Array
     q: jax.Array
@@ -38,9 +38,9 @@ class Problem(NamedTuple):
         """Which rows are equalities."""
         return self.lower == self.upper
 
-    def times_P(self, x: jax.Array) -> jax.Array:
-        """P's symmetric part times x, without a copy of a batch of matrices."""
-        return (matvec(self.P, x) + rmatvec(self.P, x)) / 2
+    def symmetrised(self) -> Self:
+        """The problem with P's symmetric part, which is what every step and check assumes."""
+        return self._replace(P=symmetric(self.P))
 
     def clip(self, z: jax.Array) -> jax.Array:
         """The nearest point within the bounds."""
@@ -61,7 +61,8 @@ class Problem(NamedTuple):
 
 def as_bound(bound: jax.Array, m: int) -> jax.Array:
     """One bound for each row, with huge ones read as infinite."""
-    return jnp.broadcast_to(jnp.where(jnp.abs(bound) >= _INFINITE, bound * jnp.inf, bound), (m,))
+    bound = jnp.where(bound >= _INFINITE, jnp.inf, jnp.where(bound <= -_INFINITE, -jnp.inf, bound))
+    return jnp.broadcast_to(bound, (m,))
 
 
 def symmetric(P: jax.Array) -> jax.Array:
@@ -70,15 +71,15 @@ def symmetric(P: jax.Array) -> jax.Array:
 
 
 def definite_factor(P: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """P's Cholesky factor, and whether its pivots stand clear of rounding."""
-    factor = cholesky(symmetric(P))
+    """A symmetric P's Cholesky factor, and whether its pivots stand clear of rounding."""
+    factor = symmetric_cholesky(P)
     least = float(jnp.finfo(P.dtype).eps) ** 0.7
     return factor, jnp.all(jnp.diagonal(factor) ** 2 > least * jnp.diagonal(P))
 
 
 def diagnose(problem: Problem, valid_options: jax.Array) -> jax.Array:
     """`NON_FINITE`, `INVALID`, or the status of a sound problem that is still to be solved."""
-    P = symmetric(problem.P)
+    P = problem.P
     finite = tree.every(
         [*map(jnp.isfinite, (P, problem.q, problem.A)), *(~jnp.isnan(b) for b in problem[3:])]
     )
@@ -106,8 +107,8 @@ class Units(NamedTuple):
 
 
 def equilibrate(problem: Problem) -> tuple[Problem, Units]:
-    """The problem with rows, columns and cost of about unit size, and a symmetric P."""
-    P = symmetric(problem.P)
+    """The problem with rows, columns and cost of about unit size."""
+    P = problem.P
     d, e = ruiz(P, problem.A)
     P, q, A = P * d[:, None] * d[None], problem.q * d, problem.A * e[:, None] * d[None]
     lower, upper = problem.lower * e, problem.upper * e

@@ -16,18 +16,18 @@ from jadmm import loop
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.linalg.equilibrate import inverse_root
-from jadmm.linalg.factor import cholesky, cholesky_solve
+from jadmm.linalg.factor import cholesky_solve
 from jadmm.linalg.products import dot, matmul, matvec, rmatvec
 from jadmm.loop import record
 from jadmm.problems.qp.certificate import Point, certify
-from jadmm.problems.qp.problem import Problem, definite_factor
-from jadmm.problems.qp.systems import Rows, triangular_inverse
+from jadmm.problems.qp.problem import Problem, definite_factor, symmetric
+from jadmm.problems.qp.systems import Rows, symmetric_cholesky, triangular_inverse
 from jadmm.solution import History, Status
 
 # The last step of a round is its solve.
-_BURST = 32
+_BURST = 48
 QUICK_STEPS = 8 * _BURST
-_FIRST_RHO, _LARGEST_RHO = 6.0, 1e4
+_FIRST_RHO, _LARGEST_RHO = 8.0, 1e4
 # ADMM only guesses the active rows, which takes few digits.
 _ROUGH = jnp.float32
 
@@ -49,6 +49,7 @@ class _Factors(NamedTuple):
         inverse: L⁻¹.
         scale: The factor on each row.
         B: The scaled AL⁻ᵀ.
+        gram: BBᵀ, unless B is so tall that products with it are cheaper.
         spectrum: For shared matrices, B's left singular vectors and squared singular values.
     """
 
@@ -56,6 +57,7 @@ class _Factors(NamedTuple):
     inverse: jax.Array
     scale: jax.Array
     B: jax.Array
+    gram: jax.Array | None
     spectrum: tuple[jax.Array, jax.Array] | None
 
     @classmethod
@@ -68,7 +70,15 @@ class _Factors(NamedTuple):
         if shared:
             U, values, _ = jnp.linalg.svd(jnp.where(jnp.isfinite(B), B, 0), full_matrices=False)
             spectrum = tree.cast((U, values**2), _ROUGH)
-        return cls(definite, inverse, scale, B, spectrum)
+        gram = matmul(B, B.T) if len(B) <= 2 * len(P) else None
+        return cls(definite, inverse, scale, B, gram, spectrum)
+
+    def block(self, rows: Rows) -> jax.Array:
+        """BBᵀ on some rows."""
+        if self.gram is not None:
+            return rows.block(self.gram)
+        chosen = rows.take(self.B)
+        return matmul(chosen, chosen.T)
 
     def smoother(self, rho: jax.Array) -> Callable[[jax.Array], jax.Array]:
         """The map B(BᵀB + I/rho)⁻¹Bᵀ, which is ADMM's update of Ax."""
@@ -77,11 +87,10 @@ class _Factors(NamedTuple):
             gain = values / (values + 1 / rho)
             return lambda v: matvec(U, gain * rmatvec(U, v))
         B = self.B.astype(_ROUGH)
-        tall = len(B) > 2 * B.shape[1]
-        gram = matmul(B.T, B) if tall else matmul(B, B.T)
+        gram = matmul(B.T, B) if self.gram is None else self.gram.astype(_ROUGH)
         eye = jnp.eye(len(gram), dtype=_ROUGH)
-        root = triangular_inverse(cholesky(eye + rho * gram))
-        if tall:
+        root = triangular_inverse(symmetric_cholesky(eye + rho * gram))
+        if self.gram is None:
             half = matmul(B, root.T)
             return lambda v: rho * matvec(half, rmatvec(half, v))
         inverse = matmul(root.T, root)
@@ -95,13 +104,13 @@ def quick_rounds(
     m, n = problem.A.shape
     # A private matrix is factored inside the pool, where the factors stay in cache. Few instances
     # take a second round, so repeating that costs less than storing a batch of factors.
-    common = _Factors.of(problem.P, problem.A, shared) if shared else None
+    common = _Factors.of(symmetric(problem.P), problem.A, shared) if shared else None
 
     def advance(state: tuple[Progress, jax.Array], turn: loop.Round) -> tuple[Any, jax.Array]:
-        last, rho = state
-        factors = common or _Factors.of(problem.P, problem.A, shared)
-        x, y, rho = _round(problem, options, factors, last.point, rho, turn.steps - 1)
-        point, verdict = certify(problem, x, y, options)
+        (last, rho), data = state, problem.symmetrised()
+        factors = common or _Factors.of(data.P, data.A, shared)
+        x, y, rho = _round(data, options, factors, last.point, rho, turn.steps - 1)
+        point, verdict = certify(data, x, y, options)
         status = record.first_status((verdict.met, Status.CONVERGED))
         history = record.record(last.history, point.entry(turn.iterations))
         sound = factors.definite & jnp.isfinite(point.primal + point.dual + point.gap)
@@ -127,7 +136,7 @@ def _round(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The next x, y and rho."""
     x, y, inverse, scale, B = last.x, last.y, factors.inverse, factors.scale, factors.B
-    residual = matvec(inverse, problem.times_P(x) + problem.q + rmatvec(problem.A, y))
+    residual = matvec(inverse, rmatvec(problem.P, x) + problem.q + rmatvec(problem.A, y))
     # Ax at the x that is stationary for y, and the bounds as seen from there.
     Ax, start = scale * matvec(problem.A, x) - matvec(B, residual), y / scale
     lower, upper = scale * problem.lower - Ax, scale * problem.upper - Ax
@@ -140,7 +149,9 @@ def _round(
 
     rows = Rows.of(active, B.shape[1])
     damping = problem.eps**0.75
-    move = rows.spread(cholesky_solve(rows.factor(rows.take(B), damping), rows.take(violation)))
+    move = rows.spread(
+        cholesky_solve(rows.factor(factors.block(rows), damping), rows.take(violation))
+    )
     move = jnp.where(side * (guess + move) < 0, -guess, move)
     # The move must raise the dual objective, and not be one that only the damping kept finite.
     bent = rmatvec(B, move)

@@ -10,7 +10,7 @@ from jadmm.loop import record
 from jadmm.problems.qp.careful import QPState, careful_rounds
 from jadmm.problems.qp.certificate import Point, certify
 from jadmm.problems.qp.problem import Problem, definite_factor
-from jadmm.problems.qp.quick import Progress, quick_rounds
+from jadmm.problems.qp.quick import QUICK_STEPS, Progress, quick_rounds
 from jadmm.solution import Solution, Status
 
 # A history has room for a check every so many steps. Only the last rounds are shorter.
@@ -32,11 +32,12 @@ def solve(
         progress = quick_rounds(shared, problem, options, progress, state.age)
     point, running = progress.point, record.is_running(progress.status)
     moved = progress.iterations > 0
+    age = jnp.where(moved, jnp.minimum(state.age + progress.iterations, QUICK_STEPS), state.age)
     state = state._replace(
         x=point.x,
         y=point.y,
         z=jnp.where(moved, point.z, state.z),
-        age=jnp.where(running, state.age + progress.iterations, 0),
+        age=jnp.where(running, age, 0),
     )
     # With no step taken, the data are still unchecked, even if max_iter is zero.
     progress, state = loop.when(
@@ -75,6 +76,7 @@ def _begin(problem: Problem, options: Options, warm: QPState | None) -> tuple[Pr
         usable = tree.every([*map(jnp.isfinite, warm), *(ray == 0 for ray in rays)])
         warm = warm._replace(y=problem.admissible(warm.y), primal_certificate=y, dual_certificate=x)
         state = tree.where(usable, warm, state)
+        problem = problem.symmetrised()
         point, verdict = certify(problem, state.x, state.y, options)
         # Any other P has its convexity checked by the careful rounds, before they take a step.
         valid = definite_factor(problem.P)[1] & problem.has_ordered_bounds() & options.valid()

@@ -17,6 +17,11 @@ _CHUNK = 64
 _RETRY = 100
 
 
+def symmetric_cholesky(matrix: jax.Array) -> jax.Array:
+    """The lower Cholesky factor. LAPACK reads by columns, so the transpose needs no reordering."""
+    return cholesky(matrix.T)
+
+
 def triangular_inverse(lower: jax.Array) -> jax.Array:
     """L⁻¹. Products with it are several times cheaper than triangular solves of a small batch."""
     eye = jnp.eye(len(lower), dtype=lower.dtype)
@@ -48,11 +53,17 @@ class Rows(NamedTuple):
         """One entry for each row of the problem."""
         return values if self.index is None else select.spread(values, self.index, self.m)
 
+    def block(self, matrix: jax.Array) -> jax.Array:
+        """The chosen rows and columns of a symmetric matrix. The padding is arbitrary."""
+        if self.index is None:
+            return matrix
+        return jnp.take(select.take(matrix, self.index), self.index, axis=1, mode="clip")
+
     def factor(self, block: jax.Array, damping: float) -> jax.Array:
-        """The Cholesky factor of block·blockᵀ + damping·I, with the identity on the padding."""
-        diagonal = jnp.where(self.real, jnp.asarray(damping, block.dtype), 1)
+        """The Cholesky factor of block + damping·I, with the identity on the padding."""
         eye = jnp.eye(len(block), dtype=block.dtype)
-        return cholesky(matmul(block, block.T) + eye * diagonal[None])
+        real = self.real[:, None] & self.real[None]
+        return symmetric_cholesky(jnp.where(real, block + damping * eye, eye))
 
 
 def penalised_factor(P: jax.Array, A: jax.Array, rho: jax.Array, sigma: jax.Array) -> jax.Array:
@@ -64,7 +75,7 @@ def penalised_factor(P: jax.Array, A: jax.Array, rho: jax.Array, sigma: jax.Arra
     def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         damping = state[1]
         shift = sigma + damping * diagonal + (damping - least)
-        return cholesky(matrix + eye * shift[None]), _RETRY * damping
+        return symmetric_cholesky(matrix + eye * shift[None]), _RETRY * damping
 
     def failed(state: tuple[jax.Array, jax.Array]) -> jax.Array:
         return ~(state[0][-1, -1] > 0) & (state[1] < _RETRY**2)
