@@ -103,7 +103,7 @@ class ElasticNet(linear_model.ElasticNet):
     def _start(self, shape: tuple[int, int], padded: tuple[int, int]) -> LassoState:
         """The last fit, or NaN, which starts afresh with the same compiled program."""
         if not (self.warm_start and hasattr(self, "coef_")):
-            return LassoState(*(np.full(size, np.nan) for size in (padded, padded, padded[:1])))
+            return LassoState._make(np.full(size, np.nan) for size in (padded, padded, padded[:1]))
         coef = np.atleast_2d(self.coef_)
         if coef.shape != shape:
             raise ValueError(
@@ -112,7 +112,7 @@ class ElasticNet(linear_model.ElasticNet):
             )
         x, state = _padded(coef, padded), getattr(self, "_state", None)
         if state is None or not np.array_equal(state.x, x):
-            return LassoState(x, x, np.ones(len(x)))
+            return LassoState._make((x, x, np.ones(len(x))))
         return state
 
 

@@ -3,8 +3,9 @@
 from jadmm.prox.affine import Affine, Halfspace, Toeplitz
 from jadmm.prox.balls import L1Ball, L2Ball, SecondOrderCone, Simplex
 from jadmm.prox.boxes import Box, NonNegative, Point
-from jadmm.prox.calculus import Conjugate, MoreauEnvelope, Scaled, Shifted
+from jadmm.prox.calculus import Conjugate, Scaled, Shifted
 from jadmm.prox.diagonal import Linear, SquaredL2, Zero
+from jadmm.prox.envelope import MoreauEnvelope
 from jadmm.prox.function import Custom, Function
 from jadmm.prox.losses import Hinge, Huber, Logistic
 from jadmm.prox.norms import GroupL2, L2Norm

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from jadmm import loop
 from jadmm.linalg import tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.prox.domains import Cone, Set, outside_dual
@@ -27,6 +28,7 @@ from jadmm.prox.numerics import (
     largest,
     length,
     nonzero,
+    reciprocal,
     remainder,
     significant,
     weighted,
@@ -73,7 +75,9 @@ class Affine(Set):
 
     def valid(self) -> jax.Array:
         f = self.prepare()
-        return f.holds_at(rmatvec(f.rows, f.levels))
+        x = rmatvec(f.rows, f.levels)
+        # Data that are not finite have a status of their own.
+        return f.holds_at(x) | ~jnp.isfinite(largest(x))
 
     def prepare(self) -> "FactoredAffine":
         self._check_data()
@@ -82,13 +86,13 @@ class Affine(Set):
         A, b = A / norms[:, None], b / norms
         U, values, Vt = svd(A)
         kept = significant(values, max(A.shape))
-        mixing = jnp.where(kept, 1 / nonzero(values), 0)[:, None] * U.T
+        mixing = reciprocal(jnp.where(kept, values, 0))[:, None] * U.T
         rows = with_value(matmul(mixing, A), kept.astype(A.dtype)[:, None] * Vt)
         return FactoredAffine(A, b, rows, matvec(mixing, b), largest(values))
 
     def _factored(self, x: jax.Array) -> "FactoredAffine":
         self.check(x)
-        return like(self, x).prepare()
+        return loop.varying(like(self, x).prepare())
 
     def _check_data(self) -> None:
         A, b = np.shape(self.A), np.shape(self.b)

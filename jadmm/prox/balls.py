@@ -120,6 +120,7 @@ def _vertex(score: jax.Array) -> jax.Array:
     return (jnp.arange(score.size, dtype=jnp.int32) == best).astype(score.dtype)
 
 
+@jax.jit
 def _onto_simplex(v: jax.Array, total: jax.Array) -> jax.Array:
     """max(0, v − level), at the level that makes the sum `total`.
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm.linalg.products import matmul
-from jadmm.prox.numerics import nonzero, with_value
+from jadmm.prox.numerics import nonzero, reciprocal, with_value
 
 
 def symmetric_part(x: jax.Array) -> jax.Array:
@@ -66,11 +66,7 @@ def floored_root(
     square += positive_root(excess, jnp.zeros_like(fixed), (values - fixed) * (values + fixed))
     diagonal = jnp.maximum(values, fixed)
     result = _factors(jnp.zeros_like(square), square, diagonal, diagonal)[0]
-    return result, _inverse(result, _reciprocal(diagonal))
-
-
-def _reciprocal(x: jax.Array) -> jax.Array:
-    return jnp.where(x == 0, 0, 1 / nonzero(x))
+    return result, _inverse(result, reciprocal(diagonal))
 
 
 def _both_sides(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -88,7 +84,7 @@ def _factors_jvp(primals: Any, tangents: Any) -> Any:
     (P, N), (dV, dT, _, _) = _factors(*primals), tangents
     sums = primals[2] + primals[3]
     # Two zeros meet only at a kink, where zero is one of the generalised derivatives.
-    gain = _reciprocal(sums[:, None] + sums[None])
+    gain = reciprocal(sums[:, None] + sums[None])
     dP = lax.custom_linear_solve(
         lambda d: _both_sides(P + N, d),
         _both_sides(P, dV) + 2 * dT,

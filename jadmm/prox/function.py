@@ -163,10 +163,11 @@ def entrywise(fn: Callable[..., Any], x: Any, *parameters: Any) -> Any:
     """Map `fn` over x's leaves, with parameters that broadcast to each leaf or match x's tree."""
     leaves, structure = jax.tree.flatten(as_point(x))
     columns = [_for_each_leaf(parameter, structure) for parameter in parameters]
-    return structure.unflatten(
+    results = [
         fn(leaf, *(jnp.asarray(value, leaf.dtype) for value in values))
         for leaf, *values in zip(leaves, *columns, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(structure, results)
 
 
 def _for_each_leaf(parameter: Any, structure: Any) -> list[Any]:
@@ -207,7 +208,7 @@ def check_scalar(f: Function, *names: str) -> None:
 
 def check_matrix(f: Function, x: Any, *, square: bool) -> None:
     """Check that x is one matrix."""
-    shape = getattr(as_leaf(x), "shape", ())
+    shape: tuple[int, ...] = getattr(as_leaf(x), "shape", ())
     if len(shape) != 2 or 0 in shape or (square and shape[0] != shape[1]):
         raise ValueError(
             f"{type(f).__name__} takes one {'square ' * square}matrix, but its argument has shape "

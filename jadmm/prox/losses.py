@@ -17,7 +17,7 @@ from jadmm.prox.function import (
     like,
     non_negative,
 )
-from jadmm.prox.numerics import nonzero
+from jadmm.prox.numerics import nonzero, with_rule
 
 # The first guess is within 1.3 of the root, from where six steps reach the last digit of float64.
 _NEWTON_STEPS = 7
@@ -116,7 +116,13 @@ class Logistic(Function):
         return 0.25
 
 
-@jax.custom_jvp
+def _logistic_prox_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    x, (dv, dstep) = _logistic_prox(*primals), tangents
+    tail = lax.logistic(-x)
+    return x, (dv + tail * dstep) / (1 + primals[1] * tail * lax.logistic(x))
+
+
+@with_rule(_logistic_prox_jvp)
 def _logistic_prox(v: jax.Array, step: jax.Array) -> jax.Array:
     """The root of x − v − step/(1+exp(x)), by Newton's method.
 
@@ -135,10 +141,3 @@ def _logistic_prox(v: jax.Array, step: jax.Array) -> jax.Array:
 
     x, _ = lax.scan(newton, jnp.maximum(bound, 0), length=_NEWTON_STEPS)
     return jnp.where(reflected, -x, x)
-
-
-@_logistic_prox.defjvp
-def _logistic_prox_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    x, (dv, dstep) = _logistic_prox(*primals), tangents
-    tail = lax.logistic(-x)
-    return x, (dv + tail * dstep) / (1 + primals[1] * tail * lax.logistic(x))

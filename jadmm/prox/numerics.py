@@ -20,12 +20,23 @@ def with_value(formula: Any, value: Any) -> Any:
     return _with_value(formula, lax.stop_gradient(value))
 
 
-@jax.custom_jvp
+def with_rule(rule: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Decorate a function with a forward derivative, as `jax.custom_jvp` does.
+
+    The `jit` is needed: a bare `custom_jvp` fails on a NumPy constant that `vmap` has batched.
+    """
+
+    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        custom = jax.custom_jvp(fn)
+        custom.defjvp(rule)
+        return jax.jit(custom)
+
+    return decorate
+
+
+@with_rule(lambda primals, tangents: (_with_value(*primals), tangents[0]))
 def _with_value(formula: Any, value: Any) -> Any:
     return value
-
-
-_with_value.defjvp(lambda primals, tangents: (_with_value(*primals), tangents[0]))
 
 
 def largest(x: Any) -> jax.Array:
@@ -37,6 +48,11 @@ def largest(x: Any) -> jax.Array:
 def nonzero(x: jax.Array) -> jax.Array:
     """x with ones for its zeros, so that it can divide."""
     return jnp.where(x == 0, 1, x)
+
+
+def reciprocal(x: jax.Array) -> jax.Array:
+    """1/x, or 0 at 0."""
+    return jnp.where(x == 0, 0, 1 / nonzero(x))
 
 
 def root(square: jax.Array) -> jax.Array:

@@ -1,6 +1,5 @@
 """Quadratic losses, whose prox is a linear solve."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jadmm import loop
 from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor
 from jadmm.linalg.products import matmul, matvec, rmatvec
-from jadmm.prox.domains import near
+from jadmm.prox.dense import DenseQuadratic, by_column, filtered
 from jadmm.prox.eigen import eigh, svd, symmetric_part
-from jadmm.prox.function import Function, as_point, indicator, like
-from jadmm.prox.numerics import largest, nonzero, significant
+from jadmm.prox.function import as_point, like
+from jadmm.prox.numerics import largest, with_rule
 
 # A negative eigenvalue within this share of the largest is taken for rounding.
 _INDEFINITE = 1e-5
@@ -28,71 +28,7 @@ def _transpose_times(matrix: jax.Array, x: jax.Array) -> jax.Array:
     return rmatvec(matrix, x) if x.ndim == 1 else matmul(matrix.T, x)
 
 
-def _by_column(fn: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
-    return (fn if arrays[0].ndim == 1 else jax.vmap(fn, 1, 1))(*arrays)
-
-
-class _Dense(Function):
-    """What follows from a quadratic's gradient and the eigenvalues of its Hessian."""
-
-    def gradient(self, x: Any) -> jax.Array:
-        raise NotImplementedError
-
-    def hessian_times(self, d: Any) -> jax.Array:
-        raise NotImplementedError
-
-    def _spectrum(self) -> tuple[jax.Array, jax.Array]:
-        """The Hessian's eigenvalues and eigenvectors, as constants. Zeros may be left out."""
-        raise NotImplementedError
-
-    def lipschitz(self, x: Any) -> jax.Array:
-        """The Hessian's largest eigenvalue."""
-        return largest(self._factored(x)._spectrum()[0])
-
-    def modulus(self, x: Any) -> jax.Array:
-        """The Hessian's smallest eigenvalue, or 0 if that is only rounding."""
-        values, Q = self._factored(x)._spectrum()
-        return jnp.min(jnp.where(significant(values, len(Q)) & (len(values) == len(Q)), values, 0))
-
-    def argmin_tilted(self, y: Any) -> jax.Array:
-        """The smallest minimiser of f(x) + ⟨y, x⟩, or NaN if there is none."""
-        x, exists = self._factored(y)._stationary(-as_point(y))
-        return jnp.where(exists, x, jnp.nan)
-
-    def conjugate(self, y: Any) -> jax.Array:
-        """⟨y, x⟩ − f(x) at an x where ∇f(x) = y, or +∞ if there is none."""
-        y, f = as_point(y), self._factored(y)
-        x, exists = f._stationary(y)
-        return tree.vdot(y, x) - f(x) + indicator(exists, y)
-
-    def nearest_dual(self, y: Any) -> jax.Array:
-        y, f = as_point(y), self._factored(y)
-        values, Q = f._spectrum()
-        kept, slope = significant(values, len(Q)), f.gradient(jnp.zeros_like(y))
-        reached = slope + _filtered(Q, kept.astype(y.dtype), y - slope)
-        return jnp.where(jnp.all(kept) & (len(values) == len(Q)), y, reached)
-
-    def _stationary(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        values, Q = self._spectrum()
-        slope = self.gradient(jnp.zeros_like(y))
-        gain = jnp.where(significant(values, len(Q)), 1 / nonzero(values), 0)
-        x = lax.custom_linear_solve(
-            self.hessian_times, y - slope, lambda _, rhs: _filtered(Q, gain, rhs), symmetric=True
-        )
-        return x, near(y, self.nearest_dual(y), slope, largest(values) * largest(x))
-
-    def _factored(self, x: Any) -> Any:
-        x = as_point(x)
-        self.check(x)
-        return like(self, x).prepare()
-
-
-def _filtered(Q: jax.Array, gain: jax.Array, x: jax.Array) -> jax.Array:
-    """Q·diag(gain)·Qᵀ·x."""
-    return _by_column(lambda x: matvec(Q, gain * rmatvec(Q, x)), x)
-
-
-class Quadratic(_Dense):
+class Quadratic(DenseQuadratic):
     """f(x) = ½xᵀPx + qᵀx, for P of shape (n, n), and q and x of shape (n,).
 
     Only P's symmetric part counts. It must be positive semidefinite.
@@ -118,13 +54,13 @@ class Quadratic(_Dense):
 
     def prox(self, v: Any, step: Any) -> jax.Array:
         v, f = as_point(v), self._factored(v)
-        step = like(step, v)
+        step = loop.varying(like(step, v))
         gain = 1 / (1 + lax.stop_gradient(step) * f._spectrum()[0])
         # The equation is differentiated, not the factor: eigh has no derivative at repeated values.
         return lax.custom_linear_solve(
             lambda x: x + step * f.hessian_times(x),
             v - step * f.q,
-            lambda _, rhs: _filtered(f.vectors, gain, rhs),
+            lambda _, rhs: filtered(f.vectors, gain, rhs),
             symmetric=True,
         )
 
@@ -138,7 +74,7 @@ class Quadratic(_Dense):
 
     def valid(self) -> jax.Array:
         values = self.prepare().values
-        return values[0] >= -_INDEFINITE * values[-1]
+        return ~(values[0] < -_INDEFINITE * values[-1])
 
     def prepare(self) -> "FactoredQuadratic":
         self._check_data()
@@ -178,7 +114,7 @@ class FactoredQuadratic(Quadratic):
         return jnp.maximum(values, 0), vectors
 
 
-class LeastSquares(_Dense):
+class LeastSquares(DenseQuadratic):
     """f(x) = ½‖Ax−b‖², for A of shape (m, n), and b and x of shapes (m,) and (n,).
 
     With b of shape (m, k), x has shape (n, k) and the norm is Frobenius's.
@@ -243,7 +179,7 @@ class FactoredLeastSquares(LeastSquares):
     @classmethod
     def of(cls, A: jax.Array, b: jax.Array, factor: RidgeFactor) -> "FactoredLeastSquares":
         """Attach a factor of A."""
-        projected = _by_column(lambda b: factor.project(b, rmatvec(A, b)), b)
+        projected = by_column(lambda b: factor.project(b, rmatvec(A, b)), b)
         return cls(A, b, factor, lax.stop_gradient(projected))
 
     def prox(self, v: Any, step: Any) -> jax.Array:
@@ -266,12 +202,6 @@ class FactoredLeastSquares(LeastSquares):
         return values**2, Vt.T
 
 
-@jax.custom_jvp
-def _minimise(f: FactoredLeastSquares, v: jax.Array, rho: jax.Array) -> jax.Array:
-    return _by_column(lambda projected, v: f.factor.minimise(projected, v, rho), f.projected, v)
-
-
-@_minimise.defjvp
 def _minimise_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     # The equation is differentiated, not the factor: eigh has no derivative at repeated values.
     f, _, rho = primals
@@ -280,6 +210,11 @@ def _minimise_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return x, lax.custom_linear_solve(
         lambda d: f.hessian_times(d) + rho * d,
         drift,
-        lambda _, rhs: _by_column(lambda rhs: f.factor.solve(rhs, rho), rhs),
+        lambda _, rhs: by_column(lambda rhs: f.factor.solve(rhs, rho), rhs),
         symmetric=True,
     )
+
+
+@with_rule(_minimise_jvp)
+def _minimise(f: FactoredLeastSquares, v: jax.Array, rho: jax.Array) -> jax.Array:
+    return by_column(lambda projected, v: f.factor.minimise(projected, v, rho), f.projected, v)

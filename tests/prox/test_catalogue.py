@@ -300,7 +300,21 @@ def test_float32_programs_lower_everywhere_at_full_precision_with_no_float64(nam
 
     at = floats((case.f, points(case)[0], 0.7), np.float32)
     program = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
+    assert not re.search(r"f64\[\d", str(program.trace(*at).jaxpr))
     text = jax.export.export(program, platforms=("cuda", "rocm", "tpu"))(*at).mlir_module()
-    assert not re.search(r"\dxf64>", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.slow
+@each()
+def test_gradients_trace_inside_shard_map_with_replicated_parameters(name):
+    case, spec = BY_NAME[name], jax.sharding.PartitionSpec
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("batch",))
+
+    @jax.shard_map(mesh=mesh, in_specs=(spec(), spec("batch")), out_specs=spec("batch"))
+    def batch(f, v):
+        return jax.vmap(lambda v: outputs(case, f, v, 0.7))(v)
+
+    gradient = jax.grad(lambda f, v: batch(f, v).sum(), (0, 1))
+    assert jax.eval_shape(gradient, floats(case.f), points(case))[1].shape == points(case).shape
