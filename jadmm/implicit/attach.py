@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from jadmm import loop
 from jadmm.implicit.linear import checked_solve
@@ -78,9 +79,12 @@ def _attach_jvp(equation: Callable[..., Any], primals: Any, tangents: Any) -> An
         )
         _, of_point = jax.linearize(lambda w: equation(parameters, w), at)
         solve = functools.partial(checked_solve, solver=solver)
+        # The solve cannot be transposed if some leaves of its right-hand side are constant zeros,
+        # as when only some parameters move. Joining the leaves makes all depend on the tangent.
+        flat, unravel = ravel_pytree(drift)
         move = lax.custom_linear_solve(
             lambda d: of_point(d)[0],
-            _only_if(usable, tree.scale(-1, drift)),
+            _only_if(usable, unravel(-flat)),
             solve,
             solve,
             symmetric=solver is not None,

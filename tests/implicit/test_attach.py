@@ -61,3 +61,11 @@ def test_a_wrong_answer_from_a_problems_own_solver_is_never_passed_on():
 
     assert_close(gradient(3), np.full(3, 0.5), 1e-12)
     assert np.isnan(gradient(2000)).all()
+
+
+def test_a_parameter_that_only_one_leaf_of_the_equation_sees():
+    def total(a):
+        point = (a, jnp.ones(()))
+        return implicit.attach(lambda w: ((w[0] - a, w[1] - 1), w[0] * w[1]), point, a)
+
+    assert jax.jit(jax.grad(total))(3.0) == pytest.approx(1)
