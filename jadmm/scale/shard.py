@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jadmm import inputs
 from jadmm.scale.program import Program, program
 
 
@@ -40,15 +41,17 @@ def shard(
     if any(type(axis) is not int for axis in jax.tree.leaves(in_axes)):
         raise TypeError(f"in_axes must hold integers and None, but it is {in_axes!r}.")
 
-    @functools.partial(jax.make_jaxpr, static_argnums=0, return_shape=True)
-    def trace(layout: tuple[Any, ...], shared: dict[int, Any], own: dict[int, Any]) -> Any:
+    def instance(layout: tuple[Any, ...], shared: dict[int, Any], own: dict[int, Any]) -> Any:
         structure, fixed = layout
         leaves = {i: value for i, _, value in fixed} | shared | own
         args, kwargs = structure.unflatten([leaves[i] for i in sorted(leaves)])
         return fn(*args, **kwargs)
 
+    trace = jax.make_jaxpr(instance, static_argnums=0, return_shape=True)
+
     @functools.wraps(fn, updated=())
     def sharded(*args: Any, **kwargs: Any) -> Any:
+        args, kwargs = jax.tree.map(_readable, (args, kwargs))
         leaves, structure = jax.tree.flatten((args, kwargs))
         axes, devices = _batch_axes(in_axes, args, kwargs), _devices(mesh)
         own = {i: leaves[i] for i in axes}
@@ -118,11 +121,11 @@ def _batch_axes(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
             f"in_axes is {in_axes!r}, which does not match the {len(args)} positional arguments. "
             "Give one integer, or a tuple with an integer, None or a matching pytree for each."
         ) from None
-    named, structure = jax.tree.flatten_with_path((args, kwargs))
+    named = jax.tree.leaves_with_path((args, kwargs))
+    structure: Any = jax.tree.structure((args, kwargs))
+    flat = structure.flatten_up_to(spread)
     axes, sizes = {}, {}
-    for i, ((path, leaf), axis) in enumerate(
-        zip(named, structure.flatten_up_to(spread), strict=True)
-    ):
+    for i, ((path, leaf), axis) in enumerate(zip(named, flat, strict=True)):
         if axis is None:
             continue
         name, shape = (
@@ -144,6 +147,12 @@ def _batch_axes(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
             "Give an argument that the batch shares None in in_axes."
         )
     return axes
+
+
+def _readable(leaf: Any) -> Any:
+    """A data frame or a SciPy sparse matrix becomes an array, as it does in a solver."""
+    foreign = hasattr(leaf, "to_numpy") or hasattr(leaf, "toarray")
+    return inputs.as_array("An argument", leaf) if foreign else leaf
 
 
 def _is_data(leaf: Any) -> bool:

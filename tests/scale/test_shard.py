@@ -136,6 +136,31 @@ def test_in_axes_and_keywords_mean_what_they_do_for_vmap(size):
     assert_close(result, expected, 1e-12)
 
 
+def test_data_frames_and_sparse_matrices_are_read_as_arrays():
+    matrix = pytest.importorskip("scipy.sparse").csr_array(A)
+    frame = pytest.importorskip("pandas").DataFrame(B[:5])
+    assert_close(jadmm.shard(jnp.dot, (0, None))(frame, matrix), B[:5] @ A, 1e-12)
+
+
+@SLOW
+def test_a_solution_can_be_mapped_as_a_warm_start():
+    def solve(b, warm_start):
+        return jadmm.lasso(A, b, LAM, warm_start=warm_start)
+
+    cold = jadmm.shard(solve)(B[:7], None).check()
+    warm = jadmm.shard(solve)(B[:7], cold).check()
+    assert np.sum(warm.iterations) == 0 < np.sum(cold.iterations)
+
+
+def test_a_second_gradient_compiles_nothing():
+    gradient = jax.grad(lambda A: jadmm.shard(lambda b: jnp.sin(b @ A))(B[:7]).sum())
+    gradient(A)
+    with compilations() as compiled:
+        result = gradient(2 * A)
+    assert not compiled
+    assert_close(result, B[:7].T @ np.cos(B[:7] @ (2 * A)), 1e-12)
+
+
 def test_random_keys_can_be_mapped():
     keys = jax.random.split(jax.random.key(0), 5)
     assert_close(jadmm.shard(jax.random.normal)(keys), jax.vmap(jax.random.normal)(keys), 1e-12)
