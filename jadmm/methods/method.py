@@ -185,6 +185,8 @@ def imbalance(r: Residuals) -> jax.Array:
 def balanced_rho(rho: jax.Array, residuals: Residuals) -> jax.Array:
     """rho, moved by its `imbalance` if that is more than a factor of 2."""
     factor = jnp.exp(imbalance(residuals))
-    # Within this range, products of rho with the data stay finite.
+    # With no solution, rho runs away and takes y or x along. Their squares must stay finite.
     most = float(jnp.finfo(rho.dtype).max) ** 0.4
-    return jnp.where((factor > 2) | (factor < 0.5), jnp.clip(rho * factor, 1 / most, most), rho)
+    rises = (factor > 2) & (residuals.dual_noise < most**0.9)
+    falls = (factor < 0.5) & (residuals.primal_noise < most**0.9)
+    return jnp.where(rises | falls, jnp.clip(rho * factor, 1 / most, most), rho)

@@ -40,9 +40,8 @@ class ProximalPoint(Method):
 
     def __post_init__(self) -> None:
         self._prepare("f")
-        vars(self).update(
-            exact=False, relaxation=1.0 if self.relaxation is None else self.relaxation
-        )
+        relaxation = 1.0 if self.relaxation is None else self.relaxation
+        vars(self).update(exact=False, relaxation=relaxation)
 
     def init(self, x0: Any) -> ProximalPointState:
         x0 = as_point(x0)

@@ -74,19 +74,23 @@ def judge(
     )
     idle = jnp.where(excess < watch.best, 0, watch.idle + 1)
     near = excess <= _FLOOR * jnp.clip(idle / _PATIENCE, 1, _WIDEST)
+    lost = r.primal_scale <= 4 * _FLOOR * primal_noise
     watch = Watch(
         at_floor=jnp.where(near, watch.at_floor + 1, 0),
         suspected=jnp.where(infeasible, watch.suspected + 1, 0),
         idle=idle,
         best=jnp.minimum(excess, watch.best),
-        primal_peak=jnp.maximum(watch.primal_peak, r.primal_scale),
+        primal_peak=jnp.where(
+            lost, watch.primal_peak, jnp.maximum(watch.primal_peak, r.primal_scale)
+        ),
         dual_peak=jnp.maximum(watch.dual_peak, r.dual + r.dual_scale),
     )
     if automatic:
         # At the floor, each residual must be small beside its terms, or those must be 0.
         primal_fine = primal <= primal_goal + _COARSEST * r.primal_scale
         primal_fine |= primal <= _FLOOR * _WIDEST * eps * r.primal_floor
-        primal_fine |= r.primal_scale <= 4 * _FLOOR * primal_noise
+        # x is 0 if it shrank into the noise, but not if a runaway multiplier raised the noise.
+        primal_fine |= lost & ((watch.primal_peak == 0) | (8 * r.primal_scale <= watch.primal_peak))
         dual_fine = dual <= dual_goal + _COARSEST * dual_scale
         dual_fine |= dual <= _FLOOR * _WIDEST * eps * dual_floor
         # With no gradient to ask, only ever longer steps can tell y = 0 from a frozen x.

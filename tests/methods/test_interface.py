@@ -31,7 +31,7 @@ CLASSES = {
     "augmented_lagrangian": lambda: methods.AugmentedLagrangian(LOSS, CONE, A=C),
     "dual_proximal_gradient": lambda: methods.DualProximalGradient(LOSS, prox.L1(lam), A=C),
     "dual_subgradient": lambda: methods.DualSubgradient(LOSS, CONE, A=C),
-    "dual_ascent": lambda: methods.DualAscent(LOSS, A=C, b=b[:P]),
+    "dual_ascent": lambda: methods.DualAscent(LOSS, A=C, b=b[:P], accelerate=True),
     "dual_decomposition": lambda: methods.DualDecomposition(_halves(), CONE, A=np.split(C, 2, 1)),
     "consensus": lambda: methods.Consensus(stacked(A, b), L1),
     "sharing": lambda: methods.Sharing(_halves(), L1),
@@ -109,7 +109,7 @@ def test_dual_subgradient_needs_no_strong_convexity():
     g = prox.Shifted(prox.L1(), b)
     solution = jadmm.dual_subgradient(prox.Box(-0.2, 0.2), g, X0, A=A)
     exact = jadmm.admm(prox.Box(-0.2, 0.2), g, X0, A=A).check()
-    assert g(A @ solution.check().x) == pytest.approx(exact.objective, rel=1e-2)
+    np.testing.assert_allclose(g(A @ solution.check().x), exact.objective, rtol=1e-2)
 
 
 ERRORS = [

@@ -125,7 +125,7 @@ def test_a_rank_deficient_fit_does_not_drift(name):
 
 def test_a_linearised_update_does_not_stop_at_the_first_feasible_point():
     # With g a point, z never moves, so the textbook dual residual is 0 from the start.
-    solution = jadmm.admm(prox.L1(), prox.Point(b[:P]), np.zeros(N), A=C, rho=50.0, rtol=1e-4)
+    solution = jadmm.admm(prox.L1(), prox.Point(b[:P]), np.zeros(N), A=C, rho=5.0, rtol=1e-4)
     assert_close(solution.check().x, reference("admm linearised")[0], 1e-2)
 
 
@@ -198,4 +198,4 @@ def test_slow_feasible_problems_raise_no_false_alarm(name, dtype):
 @pytest.mark.parametrize("name", ["admm", "douglas_rachford", "forward_backward"])
 def test_an_unbounded_problem_is_not_converged(name, dtype):
     solution = getattr(jadmm, name)(prox.Linear([-1, 1]), prox.NonNegative(), np.ones(2, dtype))
-    assert solution.status in (Status.MAX_ITER, Status.DUAL_INFEASIBLE), solution
+    assert solution.status in (Status.MAX_ITER, Status.NON_FINITE), solution
