@@ -44,9 +44,11 @@ def lower_bound(S):
 
 
 def scikit_learn(S):
+    # At the default enet_tol, the outer loop often misses its tolerance and runs to its limit.
+    solve = functools.partial(graphical_lasso, alpha=LAM, tol=TOLERANCE, enet_tol=1e-6)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return np.stack([graphical_lasso(one, LAM, tol=TOLERANCE)[1] for one in S])
+        return np.stack([solve(one)[1] for one in S])
 
 
 def run() -> list[dict]:

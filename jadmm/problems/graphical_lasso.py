@@ -84,7 +84,7 @@ class GraphicalLasso(Problem):
         gap = jnp.where(spread < 0.01, spread / (2 - 2 * jnp.sqrt(spread)), exact)
         gap = jnp.where(jnp.isnan(exact), jnp.inf, gap)
         size = tree.norm(x)
-        floor = (4 * eps * tree.norm(W) * size) ** 2
+        floor = (4 * eps * tree.norm(W) * (size + tree.norm(y) / rho)) ** 2
         # The objective falls without end along x if its linear part does not rise.
         slope = tree.vdot(self.S, x) + self._penalty(x)
         unbounded = slope <= 4 * eps * tree.norm(self.S) * size
@@ -93,8 +93,8 @@ class GraphicalLasso(Problem):
             rho * tree.norm((z - before.z) / self.scale),
             gap,
             (Error(gap, n, floor),),
-            # The curvature of the log-determinant lies between these bounds.
-            jnp.clip(matched_rho(before, state), size**-2, tree.vdot(W, W)),
+            # These bracket the typical curvature of the log-determinant.
+            jnp.clip(matched_rho(before, state), n / (size * jnp.trace(x)), tree.vdot(W, W)),
             ((unbounded, Status.DUAL_INFEASIBLE),),
         )
 

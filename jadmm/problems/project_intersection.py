@@ -55,7 +55,7 @@ class ProjectIntersection(OverSets):
         )
         # Each yᵢ is normal to its set, so a common point p has ⟨Σyᵢ, x−p⟩ ≥ Σ⟨yᵢ, x−zᵢ⟩. That
         # bounds from below how far off p is. Beyond this reach, there is taken to be none.
-        reach = eps**-0.45 * (size + distance)
+        reach = eps**-0.4 * (size + distance)
         empty = tree.vdot(y, apart) > reach * (tree.norm(pull) + dual.floor)
         # Either guide alone runs away at a corner, where one iterate stands still.
         balanced = rho * jnp.sqrt(primal.relative / dual.relative)

@@ -141,5 +141,5 @@ def attach_symmetric(
 
 def solve_semidefinite(apply: Any, rhs: Any, steps: int) -> Any:
     """Conjugate gradients, to a residual a little below the one that a derivative must meet."""
-    tolerance = float(jnp.finfo(tree.dtype(rhs)).eps) ** 0.7
+    tolerance = float(jnp.finfo(tree.dtype(rhs)).eps) ** 0.62
     return implicit.conjugate_gradients(apply, rhs, tolerance=tolerance, max_iter=steps)

@@ -38,6 +38,7 @@ class _Frame(NamedTuple):
     normal: jax.Array
     weight: jax.Array  # Scales the unknowns so that the Jacobian's diagonal is about 1.
     radius: jax.Array
+    slack: jax.Array  # What a jump lacks of the least length that it counts with.
 
 
 def differentiable(
@@ -53,6 +54,9 @@ def differentiable(
     jump = lengths(state.z, isotropic)
     index = [lax.broadcasted_iota(jnp.int32, signal.shape, k) for k in range(signal.ndim)]
     inside = jnp.stack([i < n - 1 for i, n in zip(index, signal.shape, strict=True)])
+    # Isotropic TV has jumps of every size down to zero, each as stiff as it is short. In a large
+    # image the shortest would keep conjugate gradients from converging, so they are softened.
+    least = 1e-4 * min(1, signal.size / 4096)
     frame = _Frame(
         p=state.y,
         miss=differences(fixed - differences_adjoint(state.y)) - state.z,
@@ -61,6 +65,7 @@ def differentiable(
         normal=state.z / positive_or_one(jump),
         weight=lax.rsqrt(1 + jump / positive_or_one(radius)),
         radius=positive_or_one(radius),
+        slack=jnp.maximum(least * positive_or_one(radius) - jump, 0),
     )
     equation = Partial(functools.partial(_equation, isotropic), frame, signal, lam)
     return attach_symmetric(equation, jnp.zeros_like(state.y), report, usable, _steps(signal))
@@ -68,7 +73,7 @@ def differentiable(
 
 def _steps(x: jax.Array) -> int:
     # Conjugate gradients need a few steps for each point on the longest path through a plateau.
-    return 1000 + 100 * sum(x.shape)
+    return 20_000 + 100 * sum(x.shape)
 
 
 def _equation(
@@ -90,7 +95,8 @@ def _equation(
     z = differences(x) - frame.miss
     elsewhere = q
     if isotropic:
-        elsewhere = q - across(q) + frame.weight * (along(frame.normal, z) * turn - across(z))
+        length = along(frame.normal, z) + frame.slack
+        elsewhere = q - across(q) + frame.weight * (length * turn - across(z))
     objective = tree.vdot(x - signal, x - signal) / 2 + tree.vdot(pinned, z)
     if signal.ndim > 1:
         p = jnp.where(frame.flat, frame.p + _without_loops(frame.flat, q), pinned)

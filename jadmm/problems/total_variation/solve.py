@@ -35,7 +35,8 @@ class TotalVariation(Problem):
 
     def init(self) -> SplitState:
         zero = jnp.zeros((self.signal.ndim, *self.signal.shape), self.signal.dtype)
-        return SplitState(self.signal, zero, zero, jnp.asarray(2, zero.dtype))
+        z = jnp.where(self.lam == 0, differences(self.signal), zero)
+        return SplitState(self.signal, z, zero, jnp.asarray(2, zero.dtype))
 
     def step(self, state: SplitState, relaxation: Any) -> SplitState:
         x, z, y, rho = state
@@ -65,10 +66,10 @@ class TotalVariation(Problem):
         slack = jnp.maximum(slack, 0)
         gap = dual / 2 + slack
         eps = jnp.finfo(x.dtype).eps
-        floor = eps * x.ndim * lam * mass
+        floor = eps * mass * (x.ndim * lam + eps * mass / x.size)
         # Balance the two halves of the gap. Without the curvature of isotropic TV, the slack
         # lags behind the residual that it comes from, and following it would overshoot.
-        lagging = slack / 5 if self.isotropic else 10 * rho * primal
+        lagging = slack / 2 if self.isotropic else 10 * rho * primal
         rho = jnp.clip(rho * jnp.clip((lagging / dual) ** 0.15, 0.5, 2), 1e-2, 1e12)
         return Check(jnp.sqrt(primal), jnp.sqrt(dual), gap, (Error(gap, objective, floor),), rho)
 
