@@ -1,7 +1,6 @@
 """One harness for every entry of the catalogue."""
 
 import functools
-import re
 
 import cvxpy as cp
 import jax
@@ -13,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jadmm import prox
 from tests.prox.catalogue import CASES
 from tests.reference import central_difference
+from tests.test_accelerators import float64_steps
 
 PROTOCOLS = {
     "D": prox.Differentiable,
@@ -300,7 +300,7 @@ def test_float32_programs_lower_everywhere_at_full_precision_with_no_float64(nam
 
     at = floats((case.f, points(case)[0], 0.7), np.float32)
     program = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
-    assert not re.search(r"f64\[\d", str(program.trace(*at).jaxpr))
+    assert not list(float64_steps(program.trace(*at).jaxpr.jaxpr))
     text = jax.export.export(program, platforms=("cuda", "rocm", "tpu"))(*at).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)
