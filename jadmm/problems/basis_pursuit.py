@@ -11,7 +11,15 @@ from jadmm.linalg import tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.methods.method import Report
 from jadmm.problems._composite import Composite, column_norms, orthonormaliser
-from jadmm.problems._split import MAX_ITER, RELAXATION, SplitState, positive_or_one, shapes, solve
+from jadmm.problems._split import (
+    MAX_ITER,
+    RELAXATION,
+    Check,
+    SplitState,
+    positive_or_one,
+    shapes,
+    solve,
+)
 from jadmm.problems._split.problem import Cases
 from jadmm.solution import Solution, Status
 
@@ -80,7 +88,8 @@ class BasisPursuit(Composite):
     def unscaled(self, primal: jax.Array, dual: jax.Array) -> tuple[jax.Array, jax.Array]:
         return primal, matvec(self.A, matvec(self.Q, dual)) * self.unit
 
-    def check(self, before: SplitState, state: SplitState) -> Any:
+    def check(self, before: SplitState, state: SplitState) -> Check:
+        # The roles of the residuals swap on the way back from the dual problem.
         check = super().check(before, state)
         return check._replace(primal=check.dual, dual=check.primal)
 

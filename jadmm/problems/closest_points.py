@@ -8,13 +8,11 @@ import jax.numpy as jnp
 from jadmm import implicit, inputs
 from jadmm.linalg import tree
 from jadmm.methods.method import Report
-from jadmm.problems._split import MAX_ITER, Check, Error, SplitState, matched_rho
+from jadmm.problems._split import MAX_ITER, RELAXATION, Check, Error, SplitState
 from jadmm.problems._split.sets import OverSets, solve_over_sets
 from jadmm.prox.function import Function
 from jadmm.prox.numerics import length
 from jadmm.solution import Solution
-
-RELAXATION = 1.5
 
 
 class ClosestPoints(OverSets):
@@ -45,7 +43,10 @@ class ClosestPoints(OverSets):
         touching, normal = Error(distance, size, floor), Error(askew, distance, floor)
         error = tree.where(askew * size < distance**2 + floor * size, normal, touching)
         error = tree.where(distance <= floor, touching, error)
-        rho = jnp.clip(matched_rho(before, state), 1e-3, 10)
+        # Twice the square root of the curvature along the last move is best between two subspaces.
+        bend = tree.norm(tree.sub(apart, self.report(before).dual))
+        wanted = (2 * bend + floor * state.rho) / (tree.norm(tree.sub(x, before.z)) + floor)
+        rho = jnp.maximum(jnp.sqrt(state.rho * jnp.maximum(wanted, state.rho / 10)), eps**0.5)
         return Check(tree.norm(tree.sub(state.x, x)), askew, None, (error,), rho)
 
     def report(self, state: SplitState) -> Report:

@@ -9,10 +9,10 @@ import numpy as np
 from jadmm import inputs
 from jadmm.linalg.factor import RidgeFactor
 from jadmm.problems._composite import column_norms, constant
-from jadmm.problems._composite.problem import weighted
 from jadmm.problems._composite.regression import Regression
 from jadmm.problems._split import MAX_ITER, RELAXATION, SplitState, shapes, solve
 from jadmm.problems._split.problem import Cases
+from jadmm.prox.numerics import nonzero, root, weighted
 from jadmm.pytree import static
 from jadmm.solution import Solution, Status
 
@@ -45,7 +45,7 @@ class GroupLasso(Regression):
         group_unit = jnp.exp(logs / np.bincount(owners).astype(A.dtype))
         z_unit = group_unit[owners]
         squares = jax.ops.segment_sum((x_unit[columns] / z_unit) ** 2, columns, len(x_unit))
-        stretch = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+        stretch = jnp.sqrt(nonzero(squares))
         factor = RidgeFactor.spectral(constant(A) / stretch[None])
         return cls(A, b, lam, x_unit, z_unit, factor, weights, group_unit, stretch, groups)
 
@@ -62,7 +62,7 @@ class GroupLasso(Regression):
         v = v + rho * z
         norms, radii = self._norms(v), self._radii()
         inside = norms < radii
-        shrink = jnp.where(inside, 1, jnp.where(inside, 1, radii) / jnp.where(norms > 0, norms, 1))
+        shrink = jnp.where(inside, 1, jnp.where(inside, 1, radii) / nonzero(norms))
         y = v * shrink[_layout(self.groups)[1]]
         return (v - y) / rho, y
 
@@ -71,7 +71,7 @@ class GroupLasso(Regression):
         return inside[_layout(self.groups)[1]]
 
     def penalty(self, z: jax.Array) -> jax.Array:
-        return weighted(self._radii(), self._norms(z))
+        return jnp.sum(weighted(self._radii(), self._norms(z)))
 
     def point(self, state: SplitState) -> jax.Array:
         columns, owners = _layout(self.groups)
@@ -88,7 +88,7 @@ class GroupLasso(Regression):
     def _norms(self, z: jax.Array) -> jax.Array:
         owners = _layout(self.groups)[1]
         squares = jax.ops.segment_sum(z**2, owners, len(self.groups), indices_are_sorted=True)
-        return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+        return root(squares)
 
 
 def _as_groups(groups: Any, n: int) -> Groups:

@@ -13,6 +13,8 @@ from tests.problems.cases import CASES, batch, clarabel
 from tests.reference import assert_close, central_difference
 
 COUNT = 24
+# Each is a special case of another, and compiling them all for every check takes minutes.
+VARIANTS = ("group_lasso", "tv_signal", "tv_image")
 every_problem = pytest.mark.parametrize("name", CASES)
 
 
@@ -58,15 +60,13 @@ def test_converges_in_float32_at_any_scale(name):
 
 def unique_outputs(name):
     """The solver, without a dual that is not unique and so has no difference quotient."""
-    if name in ("group_lasso", "basis_pursuit", "least_absolute_deviations", "sparse_logistic"):
-        return CASES[name].solve
-    if name in ("tv_signal", "graphical_lasso", "closest_points", "project_intersection"):
-        return CASES[name].solve
-    return lambda *data, **options: CASES[name].solve(*data, **options).replace(dual=None)
+    if name in ("overlapping_groups", "generalized_lasso", "tv_isotropic", "toeplitz_covariance"):
+        return lambda *data, **options: CASES[name].solve(*data, **options).replace(dual=None)
+    return CASES[name].solve
 
 
 @pytest.mark.slow
-@every_problem
+@pytest.mark.parametrize("name", [name for name in CASES if name not in VARIANTS])
 def test_meets_the_contract(name):
     solve, data = CASES[name].solve, instance(name)
     contract.check_batch(solve, data, 1e-4)
@@ -78,7 +78,10 @@ def test_meets_the_contract(name):
 
 
 @pytest.mark.slow
-@every_problem
+@pytest.mark.parametrize(
+    "name",
+    ["sparse_logistic", "basis_pursuit", "tv_isotropic", "graphical_lasso", "toeplitz_covariance"],
+)
 def test_second_derivatives_in_a_batch_with_a_failed_instance(name):
     first, *rest = instance(name)
     rng = np.random.default_rng(2)

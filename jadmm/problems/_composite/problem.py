@@ -119,14 +119,14 @@ class Composite(Problem):
 
     def check(self, before: SplitState, state: SplitState) -> Check:
         residuals, scaled = self.errors(state._replace(x=self.point(state)))
-        norms = [tree.norm(residual) for residual in self.unscaled(*residuals)]
+        primal, dual = norms = [tree.norm(residual) for residual in self.unscaled(*residuals)]
         # Only atol sees the user's units. The rest weighs every column alike.
         errors = tuple(
             Error(*(part * jnp.where(error.value > 0, norm / error.value, 1) for part in error))
             for error, norm in zip(scaled, norms, strict=True)
         )
         rho = jnp.clip(matched_rho(before, state), 1 / _RANGE, _RANGE)
-        return Check(*norms, None, errors, rho, self.proofs(state))  # type: ignore[call-arg]
+        return Check(primal, dual, None, errors, rho, self.proofs(state))
 
     def patience(self) -> int:
         # By then ADMM has cost about as much as the Newton steps will.
@@ -144,8 +144,3 @@ def split_box(v: jax.Array, z: jax.Array, rho: Any, radius: Any) -> tuple[jax.Ar
     v = v + rho * z
     y = jnp.where(jnp.abs(v) < radius, v, jnp.where(v < 0, -radius, radius))
     return (v - y) / rho, y
-
-
-def weighted(weight: jax.Array, magnitude: jax.Array) -> jax.Array:
-    """Σ weightᵢ·magnitudeᵢ, where an infinite weight on a zero costs nothing."""
-    return jnp.sum(jnp.where(magnitude == 0, 0, weight) * magnitude)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jadmm.linalg import tree
 from jadmm.linalg.products import matvec
 from jadmm.methods.method import Report
-from jadmm.problems._composite.problem import Composite, split_box, weighted
+from jadmm.problems._composite.problem import Composite, split_box
 from jadmm.problems._split import SplitState
 from jadmm.problems._split.problem import Cases
+from jadmm.prox.numerics import weighted
 from jadmm.solution import Status
 
 
@@ -33,7 +34,7 @@ class Regression(Composite):
 
     def penalty(self, z: jax.Array) -> jax.Array:
         """g(z)."""
-        return weighted(self.lam, self.z_unit * jnp.abs(z))
+        return jnp.sum(weighted(self.lam, self.z_unit * jnp.abs(z)))
 
     def faults(self) -> Cases:
         return ((self.lam < 0, Status.INVALID),)
