@@ -136,9 +136,13 @@ def _round(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The next x, y and rho."""
     x, y, inverse, scale, B = last.x, last.y, factors.inverse, factors.scale, factors.B
-    residual = matvec(inverse, rmatvec(problem.P, x) + problem.q + rmatvec(problem.A, y))
-    # Ax at the x that is stationary for y, and the bounds as seen from there.
-    Ax, start = scale * matvec(problem.A, x) - matvec(B, residual), y / scale
+    # When bounds have moved, a warm y can be worse than none. The dual objective tells.
+    Ax, gradient = matvec(problem.A, x), rmatvec(problem.P, x) + problem.q
+    slope, residual = matvec(inverse, gradient), matvec(inverse, gradient + rmatvec(problem.A, y))
+    kept = dot(residual, residual) + 2 * dot(y, problem.bound(y) - Ax) < dot(slope, slope)
+    start, residual = jnp.where(kept, y / scale, 0), jnp.where(kept, residual, slope)
+    # Ax at the x that is stationary for that y, and the bounds as seen from there.
+    Ax = scale * Ax - matvec(B, residual)
     lower, upper = scale * problem.lower - Ax, scale * problem.upper - Ax
 
     guess = _guess(factors.smoother(rho), (lower, upper), start, rho, options.relaxation, steps)
@@ -181,6 +185,5 @@ def _guess(
         z = jnp.clip(w + u, lower, upper)
         return w + relaxation * (smoother(2 * z - w) - z)
 
-    z = jnp.where(u > 0, upper, jnp.where(u < 0, lower, jnp.clip(0, lower, upper)))
-    w = loop.repeat(steps, step, z) + u
+    w = loop.repeat(steps, step, jnp.clip(0, lower, upper)) + u
     return (rho * (w - jnp.clip(w, lower, upper))).astype(y.dtype)
