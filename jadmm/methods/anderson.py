@@ -98,18 +98,17 @@ class Anderson(Method):
         return self.method.report(state.inner)
 
     def adapt(self, state: AndersonState, residuals: Residuals) -> AndersonState:
-        return self._changed_to(state, self.method.adapt(state.inner, residuals))
+        # A new step size makes a new map, of which the memory says nothing.
+        inner = self.method.adapt(state.inner, residuals)
+        same = tree.every(jax.tree.map(jnp.equal, inner, state.inner))
+        return tree.where(same, state, self._afresh(inner))
 
     def resume(self, state: AndersonState) -> AndersonState:
-        return self._changed_to(state, self.method.resume(state.inner))
+        # The data may have changed, so the memory is dropped.
+        return self._afresh(self.method.resume(state.inner))
 
     def renew(self, state: Any, fresh: AndersonState) -> AndersonState:
-        if not isinstance(state, AndersonState):
-            return self._afresh(self.method.renew(state, fresh.inner))
-        inner = self.method.renew(state.inner, fresh.inner)
-        if state.images.shape != fresh.images.shape:
-            return self._afresh(inner)
-        return state._replace(inner=inner)
+        return self._afresh(self.method.renew(without_memory(state), fresh.inner))
 
     def infeasible(self, before: AndersonState, after: AndersonState) -> Any:
         return self.method.infeasible(after.origin, after.inner)
@@ -131,10 +130,10 @@ class Anderson(Method):
         blank = jnp.zeros((self.memory, w.size), w.dtype)
         return AndersonState(inner, inner, blank, blank, jnp.int32(0))
 
-    def _changed_to(self, state: AndersonState, inner: Any) -> AndersonState:
-        """A new step size makes a new map, of which the memory says nothing."""
-        same = tree.every(jax.tree.map(jnp.equal, inner, state.inner))
-        return tree.where(same, state, self._afresh(inner))
+
+def without_memory(state: Any) -> Any:
+    """The wrapped method's state, if `state` is Anderson's."""
+    return state.inner if isinstance(state, AndersonState) else state
 
 
 def _weights(images: jax.Array, changes: jax.Array, residual: jax.Array) -> jax.Array:

@@ -58,9 +58,9 @@ class DualSubgradient(DualMethod):
     def init(self, x0: Any) -> DualSubgradientState:
         x, Ax, sizes = self._start(x0)
         y, zero = tree.zeros_like(Ax), jnp.zeros_like(sizes.norm)
-        return DualSubgradientState(
-            x, Ax, y, self._respond(y, x), zero, zero, zero, zero, self._signature(zero), sizes
-        )
+        latest = self._respond(y, x)
+        signature = self._signature(latest, sizes)
+        return DualSubgradientState(x, Ax, y, latest, zero, zero, zero, zero, signature, sizes)
 
     def step(self, state: DualSubgradientState) -> DualSubgradientState:
         rho = self._length(state)
@@ -111,7 +111,7 @@ class DualSubgradient(DualMethod):
         if shapes(state) != shapes(fresh):
             return state
         # Averages vouch only for the data that made them, so on other data they start again.
-        same = jnp.abs(state.signature - fresh.signature) <= 0
+        same = state.signature == fresh.signature
         kept = state._replace(sizes=fresh.sizes)
         moved = kept._replace(
             latest=self._respond(state.y, fresh.x), steps=fresh.steps, signature=fresh.signature
@@ -138,20 +138,25 @@ class DualSubgradient(DualMethod):
             "Use DualProximalGradient or ADMM."
         )
 
-    def _signature(self, zero: jax.Array) -> jax.Array:
-        leaves = [
-            jnp.asarray(leaf, zero.dtype) for leaf in jax.tree.leaves((self.f, self.g, self.A))
+    def _signature(self, x: Any, sizes: DualSizes) -> jax.Array:
+        """A random mix of the data, and of a first step, which shows what functions close over."""
+        step = self._ascend(tree.zeros_like(self.A(x)), self.A(x), _first_length(sizes))
+        leaves = jax.tree.leaves((self.f, self.g, self.A, x, step))
+        data = [
+            jnp.nan_to_num(jnp.asarray(leaf, sizes.norm.dtype), posinf=0, neginf=0)
+            for leaf in leaves
         ]
-        data = [zero, *(jnp.where(jnp.isfinite(leaf), leaf, 0) for leaf in leaves)]
         return tree.vdot(data, probe(data))
 
     def _length(self, state: DualSubgradientState) -> jax.Array:
         if self.rho is not None:
             return first_rho(self.rho, state.x) / jnp.sqrt(state.steps + 1)
         # Distance over subgradients is the best fixed step, with the unknowns as seen so far.
-        norm, step, _ = state.sizes
-        first = jnp.where(step > 0, step, _FIRST_STEP / norm**2)
-        return jnp.where(state.travel > 0, state.reach / state.travel, first)
+        return jnp.where(state.travel > 0, state.reach / state.travel, _first_length(state.sizes))
+
+
+def _first_length(sizes: DualSizes) -> jax.Array:
+    return jnp.where(sizes.step > 0, sizes.step, _FIRST_STEP / sizes.norm**2)
 
 
 @with_common_keywords

@@ -10,7 +10,7 @@ import numpy as np
 from jadmm import implicit, inputs, loop
 from jadmm.linalg import tree
 from jadmm.loop import record
-from jadmm.methods.anderson import MEMORY, Anderson, AndersonState
+from jadmm.methods.anderson import MEMORY, Anderson, without_memory
 from jadmm.methods.method import Method, Report, imbalance
 from jadmm.methods.stopping import Watch, judge
 from jadmm.pytree import as_leaf
@@ -52,12 +52,8 @@ def solve(
     rest = tuple(None if _is_numeric(leaf) else _Keyed(leaf) for leaf in leaves)
     memory = None if anderson is None else Anderson.memory_from(anderson)
     warm = warm_start.state if isinstance(warm_start, Solution) else warm_start
-    inputs.warm_state(_without_memory(warm), kind.State)
+    warm = inputs.warm_state(without_memory(warm), kind.State)
     return _solve(kind, memory, structure, rest, arrays, x0, options, warm)
-
-
-def _without_memory(state: Any) -> Any:
-    return state.inner if isinstance(state, AndersonState) else state
 
 
 def _is_numeric(leaf: Any) -> bool:
@@ -101,8 +97,8 @@ def _solve(
     with jax.default_matmul_precision("highest"):
         method = kind(**structure.unflatten(leaves))
         if memory or (memory is None and method.wants_anderson()):
-            return run(Anderson(method, memory or MEMORY), x0, options, warm, finite)
-        return run(method, x0, options, _without_memory(warm), finite)
+            method = Anderson(method, memory or MEMORY)
+        return run(method, x0, options, warm, finite)
 
 
 def run(

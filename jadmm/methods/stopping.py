@@ -24,11 +24,22 @@ _CONFIRMATIONS = 16
 
 
 class Watch(NamedTuple):
-    """What stopping remembers between checks."""
+    """What stopping remembers between checks.
+
+    Attributes:
+        at_floor: Checks in a row at which the residuals were noise.
+        suspected: Checks in a row that suggested infeasibility.
+        idle: Checks since `best` fell.
+        least: The least primal scale that stood clear of its noise.
+        best: The least excess of the residuals over their goals, in roundings.
+        primal_peak: The largest primal scale.
+        dual_peak: The largest dual scale.
+    """
 
     at_floor: jax.Array
     suspected: jax.Array
     idle: jax.Array
+    least: jax.Array
     best: jax.Array
     primal_peak: jax.Array
     dual_peak: jax.Array
@@ -37,7 +48,7 @@ class Watch(NamedTuple):
     def start(cls, dtype: Any) -> "Watch":
         """Before the first check."""
         zero = jnp.zeros((), dtype)
-        return cls(zero, zero, zero, zero + jnp.inf, zero, zero)
+        return cls(zero, zero, zero, zero + jnp.inf, zero + jnp.inf, zero, zero)
 
 
 def judge(
@@ -79,10 +90,9 @@ def judge(
         at_floor=jnp.where(near, watch.at_floor + 1, 0),
         suspected=jnp.where(infeasible, watch.suspected + 1, 0),
         idle=idle,
+        least=jnp.where(lost, watch.least, jnp.minimum(watch.least, r.primal_scale)),
         best=jnp.minimum(excess, watch.best),
-        primal_peak=jnp.where(
-            lost, watch.primal_peak, jnp.maximum(watch.primal_peak, r.primal_scale)
-        ),
+        primal_peak=jnp.maximum(watch.primal_peak, r.primal_scale),
         dual_peak=jnp.maximum(watch.dual_peak, r.dual + r.dual_scale),
     )
     if automatic:
@@ -90,7 +100,7 @@ def judge(
         primal_fine = primal <= primal_goal + _COARSEST * r.primal_scale
         primal_fine |= primal <= _FLOOR * _WIDEST * eps * r.primal_floor
         # x is 0 if it shrank into the noise, but not if a runaway multiplier raised the noise.
-        primal_fine |= lost & ((watch.primal_peak == 0) | (8 * r.primal_scale <= watch.primal_peak))
+        primal_fine |= lost & (4 * r.primal_scale <= watch.least)
         dual_fine = dual <= dual_goal + _COARSEST * dual_scale
         dual_fine |= dual <= _FLOOR * _WIDEST * eps * dual_floor
         # With no gradient to ask, only ever longer steps can tell y = 0 from a frozen x.

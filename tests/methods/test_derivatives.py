@@ -93,3 +93,26 @@ def test_the_hessian_is_exact_and_nothing_flows_to_the_start_or_rho(name):
     point = np.array([3, -0.5, -2]), np.ones(3), 0.7
     assert_close(jax.jit(jax.hessian(size))(*point), np.diag([1, 0, 1]), 1e-7)
     assert not np.any(np.hstack(jax.jit(jax.grad(size, (1, 2)))(*point)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_derivatives_hold_where_rho_has_run_off(name, dtype):
+    # With y = 0 rho falls by decades, and with x = 0 it rises.
+    A, b, _ = problem(20, 8)
+
+    @jax.jit
+    @jax.jacrev
+    def jacobian(b, A, lam):
+        f = prox.Smooth(lambda x: jnp.sum((A @ x - b) ** 2) / 2)
+        solutions = [
+            getattr(jadmm, name)(f, prox.L1(lam), jnp.zeros(8, dtype))
+            for f in (f, prox.LeastSquares(A, b))
+        ]
+        return [(solution.x, solution.dual) for solution in solutions]
+
+    for unit in (1, 1e3, 1e-3):
+        for x, _ in jacobian(dtype(b[0]), dtype(unit * A), dtype(0)):
+            assert_close(x, np.linalg.pinv(unit * A), 1e-3)
+        for x, y in jacobian(dtype(b[0]), dtype(unit * A), dtype(unit * 100)):
+            assert_close((x, y), (0 * A.T, unit * A.T), 1e-3)

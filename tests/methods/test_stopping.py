@@ -157,7 +157,7 @@ INCONSISTENT = {
     ),
     "dual_ascent": lambda A, b, x0: jadmm.dual_ascent(_near(b), x0, A=A, b=b),
     "dual_proximal_gradient": lambda A, b, x0: jadmm.dual_proximal_gradient(
-        _near(b), prox.Point(b), x0, A=A
+        prox.SquaredL2(), prox.Point(b), x0, A=A
     ),
     "consensus": lambda A, b, x0: jadmm.consensus(
         [prox.L2Ball(abs(b[0]) / 9, b[:N]), prox.Box(0.0, np.inf)], prox.L1(), x0
@@ -175,6 +175,13 @@ def test_a_constraint_with_no_solution_is_infeasible(name, dtype):
     for s, t in [(1, 1), (1e3, 1e3), (1e-3, 1e-3), (1e3, 1e-3)]:
         solution = solve(dtype(s * A), dtype(t * b), np.zeros(N, dtype))
         assert solution.status == Status.PRIMAL_INFEASIBLE, (s, t, solution)
+
+
+@pytest.mark.slow
+def test_a_runaway_multiplier_that_drowns_the_residual_is_not_convergence():
+    f, g = prox.SquaredL2(1.0, np.float32(1e3 * b[:N])), prox.Point(np.float32(b))
+    solution = jadmm.dual_proximal_gradient(f, g, np.zeros(N, np.float32), A=np.float32(A))
+    assert solution.status in (Status.PRIMAL_INFEASIBLE, Status.STALLED)
 
 
 @pytest.mark.slow
