@@ -25,7 +25,14 @@ def solved(name):
 
 
 def instance(name):
-    return tuple(np.asarray(part) for part in CASES[name].data(np.random.default_rng(1)))
+    """A solver and one instance's data, less any labels, which have no derivative."""
+    solve, data = (
+        CASES[name].solve,
+        tuple(map(np.asarray, CASES[name].data(np.random.default_rng(1)))),
+    )
+    if name == "sparse_logistic":
+        return lambda A, lam, **options: solve(A, data[1], lam, **options), data[::2]
+    return solve, data
 
 
 def scaled(name, data, scale):
@@ -58,23 +65,23 @@ def test_converges_in_float32_at_any_scale(name):
     np.testing.assert_allclose(solution.objective, exact.objective, rtol=2e-4)
 
 
-def unique_outputs(name):
+def unique_outputs(name, solve):
     """The solver, without a dual that is not unique and so has no difference quotient."""
     if name in ("overlapping_groups", "generalized_lasso", "tv_isotropic", "toeplitz_covariance"):
-        return lambda *data, **options: CASES[name].solve(*data, **options).replace(dual=None)
-    return CASES[name].solve
+        return lambda *data, **options: solve(*data, **options).replace(dual=None)
+    return solve
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CASES if name not in VARIANTS])
 def test_meets_the_contract(name):
-    solve, data = CASES[name].solve, instance(name)
+    solve, data = instance(name)
     contract.check_batch(solve, data, 1e-4)
     contract.check_nan_fails_alone(solve, data)
     contract.check_one_compilation(solve, data)
     contract.check_warm_start(solve, data, 1e-3)
     contract.check_history(solve, data)
-    contract.check_derivatives(unique_outputs(name), data, 1e-4, rtol=1e-20)
+    contract.check_derivatives(unique_outputs(name, solve), data, 1e-4, rtol=1e-20)
 
 
 @pytest.mark.slow
@@ -83,14 +90,14 @@ def test_meets_the_contract(name):
     ["sparse_logistic", "basis_pursuit", "tv_isotropic", "graphical_lasso", "toeplitz_covariance"],
 )
 def test_second_derivatives_in_a_batch_with_a_failed_instance(name):
-    first, *rest = instance(name)
+    solve, (first, *rest) = instance(name)
     rng = np.random.default_rng(2)
     firsts = np.stack([first, first * np.nan])
     direction = [rng.standard_normal(part.shape) * np.abs(part) for part in (first, *rest)]
     direction[0] = np.stack([direction[0], 0 * first])
 
     def loss(firsts, *rest):
-        solution = jax.vmap(lambda first: CASES[name].solve(first, *rest, rtol=1e-20))(firsts)
+        solution = jax.vmap(lambda first: solve(first, *rest, rtol=1e-20))(firsts)
         x = jnp.where((solution.status != Status.NON_FINITE)[:, None], solution.x.reshape(2, -1), 0)
         return jnp.sum(jnp.sin(x + 1))
 

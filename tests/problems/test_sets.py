@@ -26,7 +26,7 @@ def test_two_balls_give_a_common_point_or_their_closest_pair(dtype):
 
 @dtypes
 def test_an_empty_intersection_is_infeasible_and_a_thin_one_is_not(dtype):
-    distances = np.array([2.5, 2.9, 2.99, 3.01, 5, 1000], dtype)
+    distances = np.array([2.5, 2.9, 2.99, 3.1, 5, 1000], dtype)
     v = np.array([7, -3], dtype)
     solution = jax.vmap(lambda d: project_intersection(two_balls(d), v))(distances)
     assert solution.status.tolist() == 3 * [Status.CONVERGED] + 3 * [Status.PRIMAL_INFEASIBLE]

@@ -8,18 +8,20 @@ all three. With J the Jacobian of `split` and K = ∇²loss + rho·DᵀJD, the J
 I − J + rho·JDK⁻¹DᵀJ on y, which is close to I. Directions that are free are held still.
 """
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.tree_util import Partial
 
+from jadmm import implicit
 from jadmm.linalg.products import matvec, rmatvec
 from jadmm.methods.method import Report
 from jadmm.problems._composite.newton import as_matrix, hessian
 from jadmm.problems._composite.scaling import whitener
-from jadmm.problems._split import SplitState, attach_symmetric
+from jadmm.problems._split import SplitState
+from jadmm.problems._split.problem import batched_like
 
 if TYPE_CHECKING:
     from jadmm.problems._composite.problem import Composite
@@ -49,9 +51,9 @@ def differentiable(
     U, _ = whitener(as_matrix(lambda d: fixed.adjoint(jnp.where(free, fixed.D(d), 0), x), x))
     T, kept = whitener(as_matrix(hessian(fixed, state), x))
     frame = _Frame(fixed, state, fixed.D(x) - fixed.offset() - z, T, kept, free, U)
-    point = jnp.zeros_like(x), jnp.zeros_like(y)
-    steps = 100 + 10 * (x.size + y.size)
-    return attach_symmetric(Partial(_equation, frame, problem), point, report, usable, steps)
+    point = batched_like(usable, (jnp.zeros_like(x), jnp.zeros_like(y)))
+    # The Jacobian is symmetric at the solution alone, too little for a symmetric solver.
+    return implicit.attach(functools.partial(_equation, frame, problem), point, report, usable)
 
 
 def _equation(

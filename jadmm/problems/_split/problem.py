@@ -127,15 +127,24 @@ def positive_or_one(scale: jax.Array) -> jax.Array:
     return jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
 
 
+def batched_like(usable: jax.Array, point: Any) -> Any:
+    """`point` with every batch axis that its tangent has, which second derivatives need."""
+    return jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0), point)
+
+
 def attach_symmetric(
     equation: Partial, point: Any, report: Report, usable: jax.Array, steps: int
 ) -> Report:
-    """`implicit.attach` for an equation whose Jacobian is symmetric and positive semidefinite."""
+    """`implicit.attach` for an equation whose Jacobian is symmetric and positive semidefinite.
+
+    For second derivatives, it must stay symmetric to first order as the point and the data move.
+    """
 
     def solver(equation: Partial, point: Any, rhs: Any) -> Any:
         _, apply = jax.linearize(lambda w: equation(w)[0], point)
         return solve_semidefinite(apply, rhs, steps)
 
+    point = batched_like(usable, point)
     return implicit.attach(equation, point, report, usable, Partial(solver, equation, point))
 
 

@@ -96,7 +96,9 @@ def _equation(
     elsewhere = q
     if isotropic:
         length = along(frame.normal, z) + frame.slack
-        elsewhere = q - across(q) + frame.weight * (length * turn - across(z))
+        # This factor is 1. Its derivative keeps the Jacobian symmetric as lam moves.
+        growth = positive_or_one(lam) / frame.radius
+        elsewhere = q - across(q) + growth * frame.weight * (length * turn - across(z))
     objective = tree.vdot(x - signal, x - signal) / 2 + tree.vdot(pinned, z)
     if signal.ndim > 1:
         p = jnp.where(frame.flat, frame.p + _without_loops(frame.flat, q), pinned)
