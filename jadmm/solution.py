@@ -54,11 +54,11 @@ _WORDS = {
 class History(NamedTuple):
     """One entry for each check, on the last axis. Unused entries are NaN, or -1 iterations."""
 
-    iterations: jax.Array
+    iterations: Any
     primal_residual: jax.Array
     dual_residual: jax.Array
-    objective: jax.Array | None
-    gap: jax.Array | None
+    objective: Any
+    gap: Any
 
 
 class Solution(Module):

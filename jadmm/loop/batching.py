@@ -20,7 +20,8 @@ def hoist(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
     def closed(constants: Sequence[Any], *args: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args)))
+        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(structure, results)
 
     return closed, list(traced.consts)
 

@@ -9,7 +9,7 @@ from jadmm.solution import History, Status
 
 
 def first_status(*cases: tuple[Any, Status]) -> jax.Array:
-    """The status of the first case that holds, else `MAX_ITER`, which also means "still running"."""
+    """The status of the first case that holds, else `MAX_ITER`, which also means "running"."""
     status = jnp.int32(Status.MAX_ITER.value)
     for holds, code in reversed(cases):
         status = jnp.where(holds, jnp.int32(code.value), status)

@@ -40,7 +40,7 @@ def tuning(*, pool_width: int | None = None, platform: str | None = None) -> Ite
 
 def platform() -> str:
     """The platform that the program being traced is meant for."""
-    device = _overrides.value[1] or jax.config.jax_default_device or jax.default_backend()
+    device = _overrides.value[1] or jax.default_device.value or jax.default_backend()
     return device if isinstance(device, str) else device.platform
 
 

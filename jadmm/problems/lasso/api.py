@@ -20,7 +20,7 @@ from jadmm.solution import History, Solution, Status
 class LassoState(NamedTuple):
     """The answer x and ADMM's iterate w = z + u, in the user's units, and the scaled rho."""
 
-    x: jax.Array
+    x: Any
     w: jax.Array
     rho: jax.Array
 

@@ -210,7 +210,7 @@ def _gradient_steps(problem: Scaled, x: jax.Array, y: jax.Array, steps: Any) -> 
     """Forward-backward steps with Barzilai-Borwein lengths, which need no factor."""
     penalty = problem.penalty
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: Any) -> Any:
         x, y, length = state
         moved = penalty.shrink(x + length * y, length * penalty.l1)
         new_y = problem.At_b - problem.columns.normal(moved) - penalty.ridge(moved)
