@@ -1,6 +1,6 @@
 """ADMM on an equilibrated QP, with the constraint Ax = z and a proximal term on x."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ def admm_round(problem: Problem, options: Options, start: Iterate, steps: jax.Ar
     rho = jnp.minimum(rho, jnp.maximum(start.rho, largest_rho(problem)))
     root = triangular_inverse(penalised_factor(P, A, rho, sigma))
 
-    def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(state: Any) -> Any:
         x, z, u = state
         target = rmatvec(root, matvec(root, sigma * x - q + rmatvec(A, rho * (z - u))))
         w = alpha * matvec(A, target) + (1 - alpha) * z + u

@@ -29,9 +29,9 @@ def triangular_inverse(lower: jax.Array) -> jax.Array:
 
 
 class Rows(NamedTuple):
-    """The first active rows, in a block of fixed size. `index` is ``None`` if all rows fit."""
+    """The first active rows, in a block of fixed size. `chosen` is ``None`` if all rows fit."""
 
-    index: jax.Array | None
+    chosen: jax.Array | None
     real: jax.Array
     m: int
 
@@ -46,18 +46,18 @@ class Rows(NamedTuple):
 
     def take(self, array: jax.Array) -> jax.Array:
         """The chosen rows of a vector or matrix, padded with zeros."""
-        chosen = array if self.index is None else select.take(array, self.index)
-        return jnp.where(self.real.reshape(-1, *[1] * (array.ndim - 1)), chosen, 0)
+        rows = array if self.chosen is None else select.take(array, self.chosen)
+        return jnp.where(self.real.reshape(-1, *[1] * (array.ndim - 1)), rows, 0)
 
     def spread(self, values: jax.Array) -> jax.Array:
         """One entry for each row of the problem."""
-        return values if self.index is None else select.spread(values, self.index, self.m)
+        return values if self.chosen is None else select.spread(values, self.chosen, self.m)
 
     def block(self, matrix: jax.Array) -> jax.Array:
         """The chosen rows and columns of a symmetric matrix. The padding is arbitrary."""
-        if self.index is None:
+        if self.chosen is None:
             return matrix
-        return jnp.take(select.take(matrix, self.index), self.index, axis=1, mode="clip")
+        return jnp.take(select.take(matrix, self.chosen), self.chosen, axis=1, mode="clip")
 
     def factor(self, block: jax.Array, damping: float) -> jax.Array:
         """The Cholesky factor of block + damping·I, with the identity on the padding."""
