@@ -32,6 +32,9 @@ def instance(name):
     )
     if name == "sparse_logistic":
         return lambda A, lam, **options: solve(A, data[1], lam, **options), data[::2]
+    if name == "generalized_lasso":
+        # With redundant rows, x has a kink in D.
+        return solve, (*data[:3], data[3][:11])
     return solve, data
 
 
@@ -67,7 +70,7 @@ def test_converges_in_float32_at_any_scale(name):
 
 def unique_outputs(name, solve):
     """The solver, without a dual that is not unique and so has no difference quotient."""
-    if name in ("overlapping_groups", "generalized_lasso", "tv_isotropic", "toeplitz_covariance"):
+    if name in ("overlapping_groups", "tv_isotropic", "toeplitz_covariance"):
         return lambda *data, **options: solve(*data, **options).replace(dual=None)
     return solve
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jadmm import implicit, inputs, loop
 from jadmm.linalg import tree
@@ -97,7 +96,8 @@ def run(problem: Problem, options: inputs.Options, warm: Any, finite: Any) -> So
     failed = record.has_failed(end.status)
     report, state = jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), (report, state))
     report = problem.differentiable(end.state, report, record.has_derivative(end.status))
-    return Solution(*report, end.status, iterations, *end.measures, state, end.history)
+    primal, dual, gap = end.measures
+    return Solution(*report, end.status, iterations, primal, dual, gap, state, end.history)
 
 
 def _rescale(problem: Problem, state: SplitState, operation: Any) -> SplitState:
@@ -188,7 +188,7 @@ def _start(
     unknown, value = jax.tree.map(
         lambda leaf: jnp.full((), jnp.nan, leaf.dtype), jax.eval_shape(measures)
     )
-    entry = History(np.int32(0), *unknown[:2], value, unknown[2])
+    entry = History(jnp.int32(0), unknown[0], unknown[1], value, unknown[2])
     history = record.blank_history(options.recorded, burst, entry)
     return _Progress(state, status, unknown, jnp.int32(0), history)
 

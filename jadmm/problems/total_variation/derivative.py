@@ -6,7 +6,7 @@ diagonal, so conjugate gradients solve it in the memory of a few images.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +113,7 @@ def _without_loops(flat: jax.Array, q: jax.Array) -> jax.Array:
     def laplacian(potential: jax.Array) -> jax.Array:
         return differences_adjoint(jnp.where(flat, differences(potential), 0))
 
-    def solve(apply: Partial, rhs: jax.Array) -> jax.Array:
+    def solve(apply: Any, rhs: jax.Array) -> jax.Array:
         return checked_solve(apply, rhs, lambda rhs: solve_semidefinite(apply, rhs, _steps(rhs)))
 
     sources = differences_adjoint(jnp.where(flat, q, 0))
