@@ -25,7 +25,7 @@ def probe(like: Any) -> Any:
         return ((bits >> 8).astype(leaf.dtype) / 2**23 - 1).reshape(leaf.shape)
 
     leaves, structure = jax.tree.flatten(like)
-    return structure.unflatten(scramble(leaf, seed) for seed, leaf in enumerate(leaves))
+    return jax.tree.unflatten(structure, [scramble(leaf, seed) for seed, leaf in enumerate(leaves)])
 
 
 def largest_eigenvalue(apply: Callable[[Any], Any], like: Any) -> jax.Array:

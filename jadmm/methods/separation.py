@@ -29,7 +29,7 @@ def separated(sides: Sequence[tuple[Update, Any, Any]], residual: Any) -> Any:
     noise = eps * sum(side.norm * tree.norm(x) for side, _, x in sides)
 
     def walled() -> jax.Array:
-        closed = 0.0
+        closed = jnp.zeros_like(gap)
         for side, _, x in sides:
             slope = side.A.adjoint(residual, x)
             far = tree.add_scaled(x, -(eps**-0.6) / side.norm**2, slope)

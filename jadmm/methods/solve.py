@@ -125,8 +125,19 @@ def run(
     report = jax.tree.map(lambda leaf: jnp.where(failed, jnp.nan, leaf), report)
     usable = record.has_derivative(end.status)
     report = implicit.attach(equation, plain.point(state), report, usable)
+    x, z, dual, value = report
     return Solution(
-        *report, end.status, iterations, end.primal, end.dual, None, end.state, end.history
+        x,
+        z,
+        dual,
+        value,
+        end.status,
+        iterations,
+        end.primal,
+        end.dual,
+        None,
+        end.state,
+        end.history,
     )
 
 

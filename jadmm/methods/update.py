@@ -13,7 +13,6 @@ from jadmm.linalg.maps import Dense, LinearMap, Sign
 from jadmm.linalg.pencil import Pencil
 from jadmm.linalg.power import probe
 from jadmm.linalg.products import matmul
-from jadmm.prox.function import Function
 from jadmm.prox.protocols import Differentiable, Iterative, QuadraticForm
 
 # Above this many columns, two eigendecompositions cost more than conjugate gradients will.
@@ -35,7 +34,7 @@ class Way(enum.Enum):
     LINEARISED = enum.auto()
 
 
-def factor_for(f: Function, A: LinearMap) -> Pencil | None:
+def factor_for(f: Any, A: LinearMap) -> Pencil | None:
     """The factor that solves the subproblem at every rho, if there is one worth having."""
     if not (isinstance(A, Dense) and f.offers(QuadraticForm) and 0 < A.shape[1] <= _FACTOR_SIZE):
         return None

@@ -9,7 +9,8 @@ from jadmm.methods.method import Method, Report, Residuals
 class Wrapper(Method):
     """Passes every hook to `inner`, which subclasses build in ``__post_init__``."""
 
-    inner: Any = dataclasses.field(default=None, init=False, repr=False)
+    _: dataclasses.KW_ONLY
+    inner: Any = dataclasses.field(init=False, repr=False)
 
     def init(self, x0: Any) -> Any:
         return self.inner.init(x0)
