@@ -179,7 +179,9 @@ def imbalance(r: Residuals) -> jax.Array:
 
     primal = relative(r.primal, r.primal_scale, r.primal_noise, r.primal_floor)
     dual = relative(r.dual, jnp.maximum(r.dual_scale, r.dual_terms), r.dual_noise, r.dual_floor)
-    return jnp.log(jnp.clip(primal / dual, 0.01, 100)) / 2
+    # If y has settled and x still creeps, as it does towards 0 at a kink, only a longer step helps.
+    creeping = (r.primal <= info.eps * r.primal_noise) & (r.dual > 1000 * info.eps * r.dual_noise)
+    return jnp.log(jnp.clip(jnp.where(creeping, 0, primal / dual), 0.01, 100)) / 2
 
 
 def balanced_rho(rho: jax.Array, residuals: Residuals) -> jax.Array:

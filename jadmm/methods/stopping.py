@@ -13,8 +13,9 @@ from jadmm.solution import Status
 # A residual within this many roundings of its terms is noise. It must stay there for several
 # checks, since a step size that is far too small also makes the iterates stand still.
 _FLOOR, _PATIENCE = 16, 4
-# Some proxes round more coarsely. Checks without a new best widen the floor, up to this factor.
-_WIDEST = 32
+# The floor is narrower while the residuals still fall, and widens with each check that brings no
+# new best, since some proxes round coarsely.
+_NARROWEST, _WIDEST = 1 / 8, 32
 # Noise above this share of a residual's scale is too coarse to certify anything.
 _COARSEST = 1e-3
 # Where x and y both tend to 0, no relative test is ever met: they stop at this share of their peak.
@@ -84,7 +85,7 @@ def judge(
         (r.dual - dual_goal) / (dual_noise + info.tiny),
     )
     idle = jnp.where(excess < watch.best, 0, watch.idle + 1)
-    near = excess <= _FLOOR * jnp.clip(idle / _PATIENCE, 1, _WIDEST)
+    near = excess <= _FLOOR * jnp.clip(idle / _PATIENCE, _NARROWEST, _WIDEST)
     lost = r.primal_scale <= 4 * _FLOOR * primal_noise
     watch = Watch(
         at_floor=jnp.where(near, watch.at_floor + 1, 0),

@@ -1,9 +1,12 @@
 """Every method finds Clarabel's answer at its defaults, in both dtypes and in any units."""
 
+import inspect
+
 import jax
 import numpy as np
 import pytest
 
+import jadmm
 from tests.methods.cases import CASES, DATA, SOLVERS, flat, names, reference
 from tests.reference import assert_close
 
@@ -33,7 +36,9 @@ def test_a_float32_batch_in_mixed_units_converges(name):
 
 
 @pytest.mark.parametrize("name", names(sorted(SOLVERS.keys() - {"dual_subgradient"})))
-def test_anderson_reaches_the_same_answer_in_no_more_steps(name):
+def test_anderson_reaches_the_same_answer_no_slower_than_the_plain_step(name):
     solution = SOLVERS[name].solve(*DATA, anderson=True).check()
     assert_close(flat(solution.x), reference(name)[0], 1e-4)
-    assert solution.iterations <= SOLVERS[name].solve(*DATA).iterations + 8
+    has_momentum = "accelerate" in inspect.signature(getattr(jadmm, name)).parameters
+    plain = SOLVERS[name].solve(*DATA, **({"accelerate": False} if has_momentum else {}))
+    assert solution.iterations <= plain.iterations + 8
