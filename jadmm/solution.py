@@ -46,7 +46,8 @@ _WORDS = {
     Status.INVALID: (
         "invalid",
         "The problem must be convex and well formed: look for a negative penalty, "
-        "lower > upper, or a matrix that is not positive semidefinite.",
+        "lower > upper, or a matrix that is not positive semidefinite. A dual method needs a "
+        "strongly convex f, and forward_backward a cocoercive one: admm needs neither.",
     ),
 }
 

@@ -13,7 +13,7 @@ from jadmm.linalg import tree
 from jadmm.loop import record
 from jadmm.problems.lasso.derivative import differentiable
 from jadmm.problems.lasso.scaled import Columns, Scaled
-from jadmm.problems.lasso.solve import MAX_ITER, RELAXATION, begin, solve
+from jadmm.problems.lasso.solve import MAX_ITER, RELAXATION, solve
 from jadmm.solution import History, Solution, Status
 
 
@@ -84,6 +84,7 @@ def lasso(
     warm = inputs.warm_state(warm_start, LassoState)
     if warm is not None and np.shape(warm.x)[-1:] != (n,):
         raise ValueError(f"warm_start has x of shape {np.shape(warm.x)}, but A has {n} columns.")
+    relaxation = RELAXATION if relaxation is None else relaxation
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
@@ -162,7 +163,7 @@ def _forward(
     scaled_warm = None
     if warm is not None:
         scaled_warm = (warm.x / x_unit, warm.w / x_unit, warm.rho)
-    end, iterations = solve(problem, options, begin(problem, options, scaled_warm, status))
+    end, iterations = solve(problem, options, scaled_warm, status)
 
     best, history = end.best, end.history
     objective = problem.objective(best.x) if columns.prefers_gram else best.objective
