@@ -1,6 +1,7 @@
 """The lasso workloads: jadmm beside its peers, under `vmap`, under `shard`, and with a gradient."""
 
 import functools
+import importlib.util
 
 import jax
 import jax.numpy as jnp
@@ -108,7 +109,7 @@ def gradients():
             "jadmm, value and gradient": _with_gradient(lambda *d: jadmm.lasso(*d).x, problem),
             "jadmm, value": jax_peer(jadmm.lasso, problem, x_of),
         }
-        if available(problem, ["jaxopt"]):
+        if importlib.util.find_spec("jaxopt"):
             part = problem.first(lasso_peers.SLICE)
             solve = lasso_peers.jaxopt_solver(part)
             peers["jaxopt, value and gradient"] = _with_gradient(solve, part)

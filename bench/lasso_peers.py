@@ -59,30 +59,45 @@ def scikit_learn(problem, tol=None):
         return np.array([fit(A, b, tol) for A, b in zip(part.A, part.b, strict=True)])
 
     if tol is None:
-        part, goal = problem.first(512), TOLERANCE[problem.b.dtype.name]
-        for tol in 10.0 ** -np.arange(2, 13):
-            if np.mean(relative_gap(part, solve(part, tol)) <= goal) >= 0.99:
-                break
+        part = problem.first(512)
+        tol = _loosest(lambda tol: solve(part, tol), part, 1e-2)
     return Peer(lambda: solve(problem, tol), np.asarray, problem)
 
 
 def jaxopt_solver(problem):
-    """jaxopt's accelerated proximal gradient as solve(A, b, lam), with implicit derivatives."""
+    """jaxopt's accelerated proximal gradient as solve(A, b, lam), with implicit derivatives.
+
+    It is given the best constant step for free, and its `tol` is chosen as scikit-learn's is.
+    """
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         import jaxopt
 
-    solver = jaxopt.ProximalGradient(
-        lambda x, A, b: jnp.sum((A @ x - b) ** 2) / 2,
-        jaxopt.prox.prox_lasso,
-        stepsize=1 / float(np.linalg.norm(problem.A, 2, axis=(-2, -1)).max()) ** 2,
-        tol=TOLERANCE[problem.b.dtype.name] * problem.lam,
-        maxiter=5000,
-    )
+    step = 1 / float(np.linalg.norm(problem.A, 2, axis=(-2, -1)).max()) ** 2
 
-    def one(A, b, lam):
-        return solver.run(jnp.zeros(A.shape[1], A.dtype), lam, A, b).params
+    def with_tol(tol):
+        solver = jaxopt.ProximalGradient(
+            lambda x, A, b: jnp.sum((A @ x - b) ** 2) / 2,
+            jaxopt.prox.prox_lasso,
+            stepsize=step,
+            tol=tol,
+            maxiter=5000,
+        )
 
-    return jax.vmap(one, (0 if problem.A.ndim == 3 else None, 0, None))
+        def one(A, b, lam):
+            return solver.run(jnp.zeros(A.shape[1], A.dtype), lam, A, b).params
+
+        return jax.vmap(one, (0 if problem.A.ndim == 3 else None, 0, None))
+
+    start = TOLERANCE[problem.b.dtype.name]
+    return with_tol(_loosest(lambda tol: jax.jit(with_tol(tol))(*problem), problem, start))
+
+
+def _loosest(solve, problem, tol):
+    """The largest power of ten, from `tol` down, at which solve(tol) has 99% within tolerance."""
+    goal = TOLERANCE[problem.b.dtype.name]
+    while tol > 1e-12 and np.mean(relative_gap(problem, solve(tol)) <= goal) < 0.99:
+        tol /= 10
+    return tol
 
 
 def jaxopt(problem):

@@ -19,6 +19,7 @@ from jadmm.linalg.products import count, matvec, sums_and_maxima
 from jadmm.problems.lasso.scaled import Penalty, Scaled
 
 _BURST = 4
+_LEAST_SET = 40
 _NEWTON_STEPS = 6
 
 
@@ -29,7 +30,7 @@ def working_set_size(m: int, n: int) -> int:
     n·min(m, n) at the much higher rate of a matrix product. This size makes a polish cost a few
     steps, rounded to whole vector registers.
     """
-    return min(n, max(40, 16 * round((n * min(m, n)) ** 0.25 / 4)))
+    return min(n, max(_LEAST_SET, 16 * round((n * min(m, n)) ** 0.25 / 4)))
 
 
 def cpu_width(size: int, dtype: jnp.dtype) -> int:
@@ -97,10 +98,11 @@ def quick_polish(problem: Scaled, x: jax.Array, y: jax.Array, rtol: jax.Array) -
     index = _candidates(problem.penalty, x, y, working_set_size(m, n))
     normal = functools.partial(matvec, problem.columns.block(index))
     At_b, penalty = select.take(problem.At_b, index), problem.penalty.on(index)
-    # The gap is about the largest violation over l1, times the objective. In float64 a few more
-    # digits are cheap, and finite differences of the answer need them.
+    # The gap is about the largest violation over l1, times the objective. Finite differences of
+    # the answer need more digits, which are taken where they cost little beside the steps.
     double = x.dtype == jnp.float64
-    goal = (1e-4 if double else 1) * rtol * jnp.min(penalty.l1)
+    cheap = len(index) <= _LEAST_SET or not problem.columns.shared
+    goal = (1e-4 if double and cheap else 1) * rtol * jnp.min(penalty.l1)
     x = _conjugate_gradients(
         lambda x: At_b - normal(x) - penalty.ridge(x),
         normal,
