@@ -126,12 +126,14 @@ def product_rate(size=2048):
 
 
 def product_share():
-    """The flops of the ADMM steps alone, over the whole time, as a share of `product_rate`."""
+    """The flops of the steps alone, over the whole time, as a share of `product_rate`."""
     rows = []
     for name, problem in _cases(["float32"]):
         (m, n), timing = problem.A.shape[-2:], measure(jax_peer(jadmm.lasso, problem).call)
         steps = np.asarray(timing.result.iterations)
-        rate = 4 * n * min(m, n) * float(steps.sum()) / timing.seconds
+        # A tall shared matrix takes one n×n product a step, and the others take two with A's size.
+        flops = 2 * n * n if problem.A.ndim == 2 and m >= n else 4 * m * n
+        rate = flops * float(steps.sum()) / timing.seconds
         row = {"workload": name, "mean_steps": float(steps.mean()), "gflops": rate / 1e9}
         rows.append(row | {"device_gflops": product_rate() / 1e9, "share": rate / product_rate()})
     return rows
