@@ -27,7 +27,9 @@ class MoreauEnvelope(Wrapper):
         if not self.has_value():
             return None
         x = as_point(x)
-        return _smooth_value(*loop.hoist(self._value_and_gradient, x), x)
+        both, constants = loop.hoist(self._value_and_gradient, x)
+        # Copied, because a `custom_jvp` fails on a NumPy constant that `vmap` has batched.
+        return _smooth_value(both, *jax.tree.map(jnp.copy, (constants, x)))
 
     def prox(self, v: Any, step: Any) -> Any:
         v = as_point(v)

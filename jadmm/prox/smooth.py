@@ -71,9 +71,12 @@ class Smooth(Function):
             x, ended = lbfgs.minimise(objective, start, jnp.maximum(step * tolerance, floor))
             return jnp.where(ended | (tolerance > 0), x, jnp.nan)
 
+        @jax.jit  # A bare `custom_root` fails on a NumPy constant that `vmap` has batched.
+        def at_root(x: jax.Array) -> jax.Array:
+            return lax.custom_root(jax.grad(objective), x, lambda _, x: x, _newton_solve)
+
         with jax.default_matmul_precision("highest"):
-            x = implicit.detached(descend)
-            return restore(lax.custom_root(jax.grad(objective), x, lambda _, x: x, _newton_solve))
+            return restore(at_root(implicit.detached(descend)))
 
     def check(self, x: Any) -> None:
         jax.eval_shape(self.__call__, x)

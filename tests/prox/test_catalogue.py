@@ -158,6 +158,15 @@ def test_float32_agrees_with_float64_and_stays_in_both_domains(name):
 
 
 @each()
+def test_a_batch_of_numpy_constants_can_be_traced(name):
+    case = BY_NAME[name]
+    f, v = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), floats((case.f, case.like)))
+    both = jax.vmap(lambda f, v, step: (f(v), f.prox(v, step)))
+    _, x = jax.jit(lambda: both(f, v, np.ones(2))).lower().out_info
+    assert jax.tree.map(np.shape, v) == jax.tree.map(lambda leaf: leaf.shape, x)
+
+
+@each()
 def test_it_offers_the_expected_protocols_before_and_after_preparing(name):
     case = BY_NAME[name]
 
