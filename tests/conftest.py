@@ -14,6 +14,8 @@ if not os.environ.get("JADMM_OPTIMISE"):
 
 # Tests run with x64 on, so every float32 test also shows that float32 stays float32.
 jax.config.update("jax_enable_x64", True)
+# A running program reads NumPy arrays in place, and tests spoil theirs between two calls.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 @pytest.fixture(scope="session")
