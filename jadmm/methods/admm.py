@@ -164,6 +164,9 @@ class ADMM(Method):
     def applies(self, state: ADMMState) -> Any:
         return (state.sizes or Sizes()).valid
 
+    def pieces(self, state: ADMMState) -> list[tuple[Function, Any]]:
+        return [(self.f, state.x), (self.g, state.z)]
+
     def plain(self, state: ADMMState) -> tuple[Method, ADMMState]:
         return self.replace(exact=True), state
 

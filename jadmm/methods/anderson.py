@@ -11,6 +11,7 @@ from jadmm.linalg import tree
 from jadmm.linalg.factor import cholesky, cholesky_solve
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.methods.method import Method, Report, Residuals
+from jadmm.prox.function import Function
 from jadmm.pytree import static
 
 MEMORY = 10
@@ -115,6 +116,9 @@ class Anderson(Method):
 
     def applies(self, state: AndersonState) -> Any:
         return self.method.applies(state.inner)
+
+    def pieces(self, state: AndersonState) -> list[tuple[Function, Any]]:
+        return self.method.pieces(state.inner)
 
     def plain(self, state: AndersonState) -> tuple[Method, Any]:
         return self.method.plain(state.inner)

@@ -94,6 +94,9 @@ class AugmentedLagrangian(Method):
     def applies(self, state: AugmentedLagrangianState) -> Any:
         return self.split.applies(_as_admm(state))
 
+    def pieces(self, state: AugmentedLagrangianState) -> list[tuple[Function, Any]]:
+        return self.split.pieces(_as_admm(state))
+
     def plain(self, state: AugmentedLagrangianState) -> tuple[Method, ADMMState]:
         return self.split.plain(_as_admm(state))
 

@@ -109,6 +109,9 @@ class DouglasRachford(Method):
         sides = [(for_f, before.x_f, after.x_f), (for_g, before.x, after.x)]
         return separated(sides, tree.sub(after.x_f, after.x))
 
+    def pieces(self, state: DouglasRachfordState) -> list[tuple[Function, Any]]:
+        return [(self.f, state.x_f), (self.g, state.x)]
+
     def plain(self, state: DouglasRachfordState) -> tuple[Method, DouglasRachfordState]:
         # Every relaxation has the same fixed points.
         return self.replace(exact=True, relaxation=1.0), state

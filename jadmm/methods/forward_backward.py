@@ -103,8 +103,8 @@ class ForwardBackward(Method):
 
     def residuals(self, before: ForwardBackwardState, after: ForwardBackwardState) -> Residuals:
         x, y, _, rho, lipschitz, needed = after
-        size, pull = tree.norm(x), tree.norm(y)
-        dual = tree.norm(tree.add(self._forward(x), y))
+        size, pull, slope = tree.norm(x), tree.norm(y), self._forward(x)
+        dual = tree.norm(tree.add(slope, y))
         # A linear f has constant 0, and any step is safe.
         wanted = needed if lipschitz is None else lipschitz
         return Residuals(
@@ -117,7 +117,7 @@ class ForwardBackward(Method):
             dual_noise=rho * size + pull,
             primal_root=tree.size(x) ** 0.5,
             dual_root=tree.size(x) ** 0.5,
-            dual_floor=gradient_noise(self._forward, x),
+            dual_floor=gradient_noise(self._forward, x) + tree.norm(slope),
             imbalance=jnp.log(jnp.clip(jnp.where(needed > 0, wanted / rho, 1), 0.1, 1)),
         )
 
@@ -136,6 +136,9 @@ class ForwardBackward(Method):
 
     def applies(self, state: ForwardBackwardState) -> Any:
         return ~(state.needed < 0) & ~jnp.isinf(state.rho)
+
+    def pieces(self, state: ForwardBackwardState) -> list[tuple[Function, Any]]:
+        return [(self.g, state.x)]
 
     def plain(self, state: ForwardBackwardState) -> tuple[Method, ForwardBackwardState]:
         return self.replace(accelerate=False, rho=state.rho), state

@@ -103,6 +103,10 @@ class Method(Module):
         """Whether the method's own assumptions hold, as far as the state shows."""
         return True
 
+    def pieces(self, state: Any) -> list[tuple[Function, Any]]:
+        """Each function with its point, which minimises it alone if the multiplier is 0."""
+        return []
+
     def plain(self, state: Any) -> tuple["Method", Any]:
         """A method and state with this solution, whose step is exact and can be differentiated."""
         return self, state

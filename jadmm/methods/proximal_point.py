@@ -80,6 +80,9 @@ class ProximalPoint(Method):
         # Each run lowers rho, so a chain of warm starts must not inherit it.
         return state._replace(rho=first_rho(self.rho, state.x, self.f))
 
+    def pieces(self, state: ProximalPointState) -> list[tuple[Function, Any]]:
+        return [(self.f, state.x)]
+
     def plain(self, state: ProximalPointState) -> tuple[Method, ProximalPointState]:
         return self.replace(exact=True), state
 

@@ -12,7 +12,7 @@ from jadmm.linalg import tree
 from jadmm.loop import record
 from jadmm.methods.anderson import MEMORY, Anderson, without_memory
 from jadmm.methods.method import Method, Report, imbalance
-from jadmm.methods.stopping import Watch, judge
+from jadmm.methods.stopping import Watch, confirmed, judge
 from jadmm.pytree import as_leaf
 from jadmm.solution import History, Solution, Status
 
@@ -111,6 +111,9 @@ def run(
         advance = functools.partial(_advance, method, options)
         running = record.is_running(start.status)
         end, iterations = loop.run(advance, start, running, max_iter=options.max_iter, burst=BURST)
+        if options.rho is not None:
+            status = confirmed(end.status, end.watch, method.pieces(end.state), options.rho)
+            end = end._replace(status=status)
         return end, iterations, method.report(end.state)
 
     end, iterations, report = implicit.detached(iterate)

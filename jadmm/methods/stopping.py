@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jadmm import inputs
+from jadmm.linalg import tree
 from jadmm.loop import record
 from jadmm.methods.method import Residuals
+from jadmm.prox.protocols import Iterative
 from jadmm.solution import Status
 
 # A residual within this many roundings of its terms is noise. It must stay there for several
@@ -35,6 +37,7 @@ class Watch(NamedTuple):
         best: The least excess of the residuals over their goals, in roundings.
         primal_peak: The largest primal scale.
         dual_peak: The largest dual scale.
+        presumed: Whether convergence rests on taking a multiplier that is lost in noise for 0.
     """
 
     at_floor: jax.Array
@@ -44,12 +47,13 @@ class Watch(NamedTuple):
     best: jax.Array
     primal_peak: jax.Array
     dual_peak: jax.Array
+    presumed: jax.Array
 
     @classmethod
     def start(cls, dtype: Any) -> "Watch":
         """Before the first check."""
         zero = jnp.zeros((), dtype)
-        return cls(zero, zero, zero, zero + jnp.inf, zero + jnp.inf, zero, zero)
+        return cls(zero, zero, zero, zero + jnp.inf, zero + jnp.inf, zero, zero, jnp.asarray(False))
 
 
 def judge(
@@ -95,6 +99,7 @@ def judge(
         best=jnp.minimum(excess, watch.best),
         primal_peak=jnp.maximum(watch.primal_peak, r.primal_scale),
         dual_peak=jnp.maximum(watch.dual_peak, r.dual + r.dual_scale),
+        presumed=watch.presumed,
     )
     if automatic:
         # At the floor, each residual must be small beside its terms, or those must be 0.
@@ -104,14 +109,15 @@ def judge(
         primal_fine |= lost & (4 * r.primal_scale <= watch.least)
         dual_fine = dual <= dual_goal + _COARSEST * dual_scale
         dual_fine |= dual <= _FLOOR * _WIDEST * eps * dual_floor
-        # With no gradient to ask, only ever longer steps can tell y = 0 from a frozen x.
-        probed = (dual_floor == 0) & (watch.at_floor >= 2 * _PATIENCE)
-        dual_fine |= probed & (r.dual_scale <= 4 * _FLOOR * dual_noise)
         vanished = max(eps**2, _VANISHED)
         met |= (watch.at_floor >= _PATIENCE) & primal_fine & dual_fine
         met |= (r.primal + r.primal_scale <= vanished * watch.primal_peak) & (
             r.dual + r.dual_scale <= vanished * watch.dual_peak
         )
+        # With no gradient to ask, only ever longer steps can tell y = 0 from a frozen x.
+        probed = (dual_floor == 0) & (watch.at_floor >= 2 * _PATIENCE) & primal_fine
+        watch = watch._replace(presumed=~met & probed & (r.dual_scale <= 4 * _FLOOR * dual_noise))
+        met |= watch.presumed
     status = record.first_status(
         (~jnp.asarray(applies), Status.INVALID),
         (~jnp.isfinite(r.primal + r.dual + primal_noise + dual_noise), Status.NON_FINITE),
@@ -120,3 +126,14 @@ def judge(
         (watch.at_floor >= 4 * _PATIENCE, Status.STALLED),
     )
     return status, watch
+
+
+def confirmed(status: jax.Array, watch: Watch, pieces: Any, rho: jax.Array) -> jax.Array:
+    """The last status at a fixed rho, where no step has grown longer: take one long step here."""
+    step, rests = 1 / (rho * float(jnp.finfo(rho.dtype).eps) ** 2), []
+    for f, x in pieces:
+        if not f.offers(Iterative):
+            move = tree.norm(tree.sub(f.prox(x, step), x))
+            rests.append(move <= _COARSEST * jnp.maximum(tree.norm(x), watch.primal_peak))
+    frozen = (status == Status.CONVERGED) & watch.presumed & ~tree.every(rests)
+    return jnp.where(frozen, Status.STALLED.value, status)

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from jadmm.methods.method import Method, Report, Residuals
+from jadmm.prox.function import Function
 
 
 class Wrapper(Method):
@@ -38,6 +39,9 @@ class Wrapper(Method):
 
     def applies(self, state: Any) -> Any:
         return self.inner.applies(state)
+
+    def pieces(self, state: Any) -> list[tuple[Function, Any]]:
+        return self.inner.pieces(state)
 
     def plain(self, state: Any) -> tuple[Method, Any]:
         inner, state = self.inner.plain(state)

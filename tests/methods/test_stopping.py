@@ -205,4 +205,20 @@ def test_slow_feasible_problems_raise_no_false_alarm(name, dtype):
 @pytest.mark.parametrize("name", ["admm", "douglas_rachford", "forward_backward"])
 def test_an_unbounded_problem_is_not_converged(name, dtype):
     solution = getattr(jadmm, name)(prox.Linear([-1, 1]), prox.NonNegative(), np.ones(2, dtype))
-    assert solution.status in (Status.MAX_ITER, Status.NON_FINITE), solution
+    assert solution.status in (Status.MAX_ITER, Status.STALLED, Status.NON_FINITE), solution
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["admm", "douglas_rachford", "augmented_lagrangian", "forward_backward", "consensus"]
+)
+def test_a_fixed_rho_tells_a_frozen_point_from_one_with_no_multiplier(name):
+    @jax.jit
+    def solve(weight, rho):
+        f, g = prox.Box(-2.0, 2.0), prox.L1(weight)
+        f = {"forward_backward": prox.Linear(0.0), "consensus": [f, f]}.get(name, f)
+        return getattr(jadmm, name)(f, g, np.ones(2, np.float32), rho=rho)
+
+    assert solve(1.0, 1e9).status == Status.STALLED
+    np.testing.assert_array_equal(solve(0.0, 1e9).check().x, [1, 1])
+    np.testing.assert_array_equal(solve(1.0, 1.0).check().x.round(5), [0, 0])
