@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jadmm import loop
 from jadmm.linalg import select, tree
@@ -42,13 +43,11 @@ def _reciprocal(curvature: jax.Array) -> jax.Array:
     return jnp.where(curvature > 0, 1 / curvature, 0)
 
 
-def _candidates(penalty: Penalty, x: jax.Array, y: jax.Array, size: int) -> jax.Array:
-    """The support, largest first, then the entries that are nearest to joining it."""
-    if size == len(x):
-        return jnp.arange(size, dtype=jnp.int32)
+def _priority(penalty: Penalty, x: jax.Array, y: jax.Array) -> jax.Array:
+    """In [0, 1]: the support, largest first, then the entries that are nearest to joining it."""
     claim = jnp.where(x != 0, jnp.abs(x), penalty.pull(y))
     share = jnp.where(claim > 0, claim / (claim + penalty.l1), 0)
-    return select.largest(jnp.where(x != 0, 1 + share, 0.99 * share) / 2, size)
+    return jnp.where(x != 0, 1 + share, 0.99 * share) / 2
 
 
 def _stay_in_orthant(moved: jax.Array, x: jax.Array, descent: jax.Array, g: Penalty) -> jax.Array:
@@ -95,7 +94,8 @@ def _noise(problem: Scaled) -> jax.Array:
 def quick_polish(problem: Scaled, x: jax.Array, y: jax.Array, rtol: jax.Array) -> jax.Array:
     """Conjugate gradients on a working set, whose Gram matrix fits in the fastest cache."""
     m, n = problem.columns.A.shape
-    index = _candidates(problem.penalty, x, y, working_set_size(m, n))
+    size, priority = working_set_size(m, n), _priority(problem.penalty, x, y)
+    index = select.largest(priority, size) if size < n else jnp.arange(n, dtype=jnp.int32)
     normal = functools.partial(matvec, problem.columns.block(index))
     At_b, penalty = select.take(problem.At_b, index), problem.penalty.on(index)
     # The gap is about the largest violation over l1, times the objective. Finite differences of
@@ -143,13 +143,16 @@ def _newton(problem: Scaled, x: jax.Array, y: jax.Array) -> jax.Array:
     """Newton steps on the support, which do not care how ill-conditioned it is."""
     m, n = problem.columns.A.shape
     size = newton_size(m, n)
-    index = _candidates(problem.penalty, x, y, size)
+    # Sorting costs little beside the factors, and compiles sooner than `select.largest`.
+    priority = _priority(problem.penalty, x, y)
+    index = jax.lax.top_k(priority, size)[1] if size < n else jnp.arange(n, dtype=jnp.int32)
     penalty = problem.penalty.on(index)
     gram = problem.columns.block(index) + jnp.diag(penalty.ridge(jnp.ones(size, x.dtype)))
     eye = jnp.eye(size, dtype=x.dtype)
     # This keeps dependent columns factorable. The step along their null space is then long, and
     # ends where an entry reaches zero, which is how a surplus column leaves.
     damping = 4 * size**0.5 * jnp.finfo(x.dtype).eps * eye
+    powers = np.linspace(0, 1, 5, dtype=x.dtype)
 
     def step(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         x, may_grow = state
@@ -157,26 +160,25 @@ def _newton(problem: Scaled, x: jax.Array, y: jax.Array) -> jax.Array:
         descent = penalty.descent(x, y)
         # One entry joins at a time, at the minimum of a face, so that it moves the right way.
         outside = jnp.where(x == 0, jnp.abs(descent), 0)
-        joining = may_grow & (outside > 0) & (outside == jnp.max(outside))
+        joining = may_grow & (outside > 0) & (jnp.arange(size) == jnp.argmax(outside))
         face = (x != 0) | joining | ((penalty.l1 == 0) & (not penalty.positive))
         factor = cholesky(jnp.where(face[:, None] & face[None], gram + damping, eye))
         direction = cholesky_solve(factor, jnp.where(face, descent, 0))
         # Try the full step, some shorter ones, and the step to the first zero, which always helps.
-        blocked = _stay_in_orthant(x + direction, x, descent, penalty) == 0
-        reach = jnp.where(blocked & (x != 0), -x / direction, 1)
-        lengths = jnp.min(reach) ** jnp.linspace(0, 1, 5, dtype=x.dtype)
-        lengths = lengths.at[-1].set(jnp.min(reach))
+        blocked = (x != 0) & (_stay_in_orthant(x + direction, x, descent, penalty) == 0)
+        reach = jnp.where(blocked, -x / direction, 1)
+        first = jnp.argmin(reach)
+        lengths = jnp.where(powers < 1, reach[first] ** powers, reach[first])
 
         def attempt(length: jax.Array) -> tuple[jax.Array, jax.Array]:
             moved = _stay_in_orthant(x + length * direction, x, descent, penalty)
-            moved = jnp.where(blocked & (reach <= length) & (x != 0), 0, moved)
+            moved = jnp.where(blocked & (reach <= length), 0, moved)
             d = moved - x
             return moved, jnp.sum(d * (descent - matvec(gram, d) / 2))
 
         points, gains = jax.vmap(attempt)(lengths)
         best = jnp.argmax(gains)
-        return tree.where(gains[best] > 0, points[best], x), ~jnp.any(blocked & (x != 0))
+        return tree.where(gains[best] > 0, points[best], x), ~blocked[first]
 
-    x = jnp.where(index < n, select.take(x, index), 0)
-    x, _ = loop.repeat(_NEWTON_STEPS, step, (x, jnp.asarray(False)))
+    x, _ = loop.repeat(_NEWTON_STEPS, step, (select.take(x, index), jnp.asarray(False)))
     return select.spread(x, index, n)
