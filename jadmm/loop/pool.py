@@ -12,8 +12,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jadmm.linalg.products import matvec
 from jadmm.loop.batching import varying
 
 
@@ -30,6 +32,13 @@ def _write(leaf: jax.Array, slots: jax.Array, rows: jax.Array) -> jax.Array:
             leaf, rows, slots[0], 0, allow_negative_indices=False
         )
     return leaf.at[slots].set(rows, mode="drop", wrap_negative_indices=False)
+
+
+def _running_count(mask: jax.Array) -> jax.Array:
+    """A cumulative sum. For a narrow pool, one product replaces the five kernels of `cumsum`."""
+    if len(mask) > 256:
+        return jnp.cumsum(mask, dtype=jnp.int32)
+    return matvec(np.tri(len(mask), dtype=np.float32), mask.astype(np.float32)).astype(jnp.int32)
 
 
 def pool(
@@ -51,14 +60,15 @@ def pool(
     """
     size = len(pending)
     # A sort compiles to a third of the kernels of a running sum and a scatter.
-    queue = lax.sort(jnp.where(pending, jnp.arange(size, dtype=jnp.int32), size), is_stable=False)
-    count = jnp.sum(pending, dtype=jnp.int32)
+    places = jnp.where(jnp.append(pending, False), jnp.arange(size + 1, dtype=jnp.int32), size)
+    queue = lax.sort(places, is_stable=False)
+    count, queue = lax.argmax(queue, 0, jnp.int32), jnp.minimum(queue, size - 1)
 
     def unfinished(carry: tuple[Any, ...]) -> jax.Array:
         return count - carry[-1] > leave
 
     def load(states: Any, tickets: jax.Array) -> tuple[Any, ...]:
-        slots = jnp.minimum(read(queue, jnp.minimum(tickets, size - 1)), size - 1)
+        slots = read(queue, jnp.minimum(tickets, size))
         return states, tickets, slots, jax.tree.map(lambda leaf: read(leaf, slots), states)
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -69,7 +79,7 @@ def pool(
         targets = jnp.where(live, slots, size)
         states = jax.tree.map(lambda leaf, new: _write(leaf, targets, new), states, rows)
         freed = live & ~going
-        order = finished + jnp.cumsum(freed, dtype=jnp.int32)
+        order = finished + _running_count(freed)
         # Reading only after writing lets XLA write in place, where it would copy the whole batch.
         return *load(states, jnp.where(freed, order + width - 1, tickets)), order[-1]
 
