@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,17 @@ class Function(Module):
     def prox(self, v: Any, step: Any) -> Any:
         """argmin f(x) + ‖x−v‖²/(2·step), of v's shape, for a scalar step > 0."""
         raise NotImplementedError(f"{type(self).__name__} must define prox(v, step).")
+
+    def __add__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            "A sum of functions has no prox in general. Pass the terms apart, as in "
+            "jadmm.admm(f, g, x0), or jadmm.consensus([f1, f2], g, x0) for more than two."
+        )
+
+    def __mul__(self, other: Any) -> NoReturn:
+        raise TypeError("To multiply a function by a number c, use prox.Scaled(f, c).")
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def check(self, x: Any) -> None:
         """Raise `ValueError` if the function cannot take an argument of x's shape."""

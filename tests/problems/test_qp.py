@@ -281,3 +281,8 @@ def test_hard_real_problems_are_solved(name, data_folder):
     problem = qp_workloads.maros_meszaros(data_folder / "maros-meszaros" / f"{name}.mat")
     solution = qp(*problem, atol=1e-6, rtol=0).check()
     assert errors(problem, solution.x, solution.dual) <= 1e-6
+
+
+def test_none_for_a_bound_names_the_remedy():
+    with pytest.raises(TypeError, match=r"lower cannot be None.*-np\.inf"):
+        jadmm.qp(np.eye(2), np.ones(2), np.eye(2), None, 1.0)

@@ -121,3 +121,10 @@ def test_a_value_that_is_not_known_stays_unknown_through_calculus():
     assert jax.jit(lambda: [g(V) for g in wrapped])() == [None] * 4
     assert prox.Separable([f, prox.L1()])([V, V]) is None
     assert not prox.Conjugate(f).offers(prox.HasConjugate)
+
+
+def test_arithmetic_on_functions_names_what_to_use():
+    with pytest.raises(TypeError, match="consensus"):
+        sum([prox.L1(), prox.NonNegative()])
+    with pytest.raises(TypeError, match="Scaled"):
+        2 * prox.L1()

@@ -65,6 +65,12 @@ def qp(
         is the y with Px + q + Aᵀy = 0, positive at an upper bound. An infeasible instance has its
         proof in `state.primal_certificate`, and an unbounded one in `state.dual_certificate`.
     """
+    for name, value in {"A": A, "lower": lower, "upper": upper}.items():
+        if value is None:
+            raise TypeError(
+                f"{name} cannot be None. For no bound, pass lower=-np.inf or upper=np.inf. "
+                "For no rows, pass A=np.zeros((0, n))."
+            )
     _check_size(P=P, A=A)
     P, A = inputs.as_array("P", P, 2, "(..., n, n)"), inputs.as_array("A", A, 2, "(..., m, n)")
     q = inputs.as_array("q", q, 1, "(..., n)")
