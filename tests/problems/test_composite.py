@@ -1,11 +1,13 @@
 """The problems of the form loss(Ax) + g(Dx − offset), on their own hard cases."""
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
 
 import jadmm
 from jadmm import Status
+from jadmm.problems._composite import newton
 from tests.problems.cases import CASES, batch, clarabel, generalized_model
 from tests.reference import assert_close
 
@@ -130,3 +132,17 @@ def test_trend_filtering_on_a_path_of_lam_in_float32():
 def test_wrong_arguments_are_named(call, error, words):
     with pytest.raises(error, match=words):
         call(np.ones((4, 3)), np.ones(4))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "rescue_size"), [(161, 5000), (67, 8)])
+def test_large_newton_systems_by_conjugate_gradients_or_their_rescue(monkeypatch, n, rescue_size):
+    # Each n is used nowhere else, so these limits reach no other test through a compiled program.
+    monkeypatch.setattr(newton, "DIRECT_SIZE", 64)
+    monkeypatch.setattr(newton, "_RESCUE_SIZE", rescue_size)
+    y, D = np.cumsum(np.random.default_rng(0).standard_normal(n)), np.diff(np.eye(n), 2, axis=0)
+    solution = jadmm.generalized_lasso(np.eye(n), y, 50.0, D, max_iter=600).check()
+    x = cp.Variable(n)
+    cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + 50 * cp.norm1(D @ x))).solve(cp.CLARABEL)
+    assert solution.iterations > 96
+    assert_close(solution.x, x.value, 1e-4)

@@ -285,4 +285,4 @@ def test_hard_real_problems_are_solved(name, data_folder):
 
 def test_none_for_a_bound_names_the_remedy():
     with pytest.raises(TypeError, match=r"lower cannot be None.*-np\.inf"):
-        jadmm.qp(np.eye(2), np.ones(2), np.eye(2), None, 1.0)
+        qp(np.eye(2), np.ones(2), np.eye(2), None, 1.0)
