@@ -118,7 +118,12 @@ class ADMM(Method):
         if for_g.way is not Way.PROX:
             error = for_g.error(before.z, after.z, tree.sub(self.B(after.z), after.u), after.rho)
             dual = jnp.hypot(dual, tree.norm(error) * for_f.norm / for_g.norm)
-        return self.measure(after, dual)
+        move = tree.norm(self.B(tree.sub(after.z, before.z)))
+        for update, old, new in ((for_f, before.x, after.x), (for_g, before.z, after.z)):
+            if update.way is Way.LINEARISED:
+                move += update.norm * tree.norm(tree.sub(new, old))
+        moves = tree.norm(tree.sub(after.u, before.u)), after.rho * for_f.norm * move
+        return self.measure(after, dual)._replace(moves=moves)
 
     def measure(self, state: ADMMState, dual: jax.Array) -> Residuals:
         """The residuals of a state whose distance from stationarity is `dual`."""

@@ -9,6 +9,11 @@ from jadmm.linalg import tree
 from jadmm.prox.function import Function, as_function
 from jadmm.pytree import Module
 
+# Balancing may hold the moves of y and x this far apart.
+_LEEWAY = 10
+# A move of fewer roundings than this says nothing.
+_CLEAR = 16
+
 
 class Residuals(NamedTuple):
     """How far one step is from optimal, for the rule of Boyd et al. 2011, section 3.3.
@@ -27,6 +32,8 @@ class Residuals(NamedTuple):
         dual_terms: ‖A‖·‖y‖, which stands in for a `dual_scale` in which terms cancel.
         imbalance: The logarithm of the factor by which rho should change, if the method has a
             better guide than the ratio of its residuals.
+        moves: How far y and x moved, in the units of `primal` and of `dual`, if the residuals
+            themselves do not show it.
     """
 
     primal: jax.Array
@@ -41,6 +48,7 @@ class Residuals(NamedTuple):
     dual_floor: Any = None
     dual_terms: Any = 0.0
     imbalance: Any = None
+    moves: Any = None
 
 
 class Report(NamedTuple):
@@ -104,7 +112,7 @@ class Method(Module):
         return True
 
     def pieces(self, state: Any) -> list[tuple[Function, Any]]:
-        """Each function with its point, which minimises it alone if the multiplier is 0."""
+        """Each function with its point, for a last test of convergence."""
         return []
 
     def plain(self, state: Any) -> tuple["Method", Any]:
@@ -183,16 +191,34 @@ def imbalance(r: Residuals) -> jax.Array:
 
     primal = relative(r.primal, r.primal_scale, r.primal_noise, r.primal_floor)
     dual = relative(r.dual, jnp.maximum(r.dual_scale, r.dual_terms), r.dual_noise, r.dual_floor)
-    # If y has settled and x still creeps, as it does towards 0 at a kink, only a longer step helps.
-    creeping = (r.primal <= info.eps * r.primal_noise) & (r.dual > 1000 * info.eps * r.dual_noise)
-    return jnp.log(jnp.clip(jnp.where(creeping, 0, primal / dual), 0.01, 100)) / 2
+    return jnp.log(jnp.clip(jnp.clip(primal / dual, *_sound_ratios(r)), 0.01, 100)) / 2
+
+
+def _sound_ratios(r: Residuals) -> tuple[jax.Array, jax.Array]:
+    """Limits on the ratio of the relative residuals, from the moves that stand clear of rounding.
+
+    Where x or y tends to 0, its relative residual never falls and would drive rho away. But if one
+    of the two creeps while the other has settled, that shows which way rho must go.
+    """
+    info = jnp.finfo(r.primal.dtype)
+    of_y, of_x = (r.primal, r.dual) if r.moves is None else r.moves
+    # Both in roundings. Along a flat direction, the gradient's rounding moves x too.
+    y_unit, x_unit = (info.eps * noise + info.tiny for noise in (r.primal_noise, r.dual_noise))
+    drift = 0 if r.dual_floor is None else _CLEAR * info.eps * r.dual_floor
+    low = jnp.maximum(of_y / y_unit - _CLEAR, 0) / jnp.maximum(of_x / x_unit, 1)
+    high = jnp.maximum(of_y / y_unit, 1) / jnp.maximum((of_x - drift) / x_unit - _CLEAR, 0)
+    return low / _LEEWAY, high * _LEEWAY
 
 
 def balanced_rho(rho: jax.Array, residuals: Residuals) -> jax.Array:
     """rho, moved by its `imbalance` if that is more than a factor of 2."""
     factor = jnp.exp(imbalance(residuals))
-    # With no solution, rho runs away and takes y or x along. Their squares must stay finite.
     most = float(jnp.finfo(rho.dtype).max) ** 0.4
-    rises = (factor > 2) & (residuals.dual_noise < most**0.9)
-    falls = (factor < 0.5) & (residuals.primal_noise < most**0.9)
+    rises = (factor > 2) & ~has_run_away(residuals.dual_noise)
+    falls = (factor < 0.5) & ~has_run_away(residuals.primal_noise)
     return jnp.where(rises | falls, jnp.clip(rho * factor, 1 / most, most), rho)
+
+
+def has_run_away(size: jax.Array) -> jax.Array:
+    """With no solution, rho takes y or x along. It stops here, while their squares are finite."""
+    return size >= float(jnp.finfo(size.dtype).max) ** 0.36

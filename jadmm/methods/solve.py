@@ -111,10 +111,8 @@ def run(
         advance = functools.partial(_advance, method, options)
         running = record.is_running(start.status)
         end, iterations = loop.run(advance, start, running, max_iter=options.max_iter, burst=BURST)
-        if options.rho is not None:
-            status = confirmed(end.status, end.watch, method.pieces(end.state), options.rho)
-            end = end._replace(status=status)
-        return end, iterations, method.report(end.state)
+        status = confirmed(end.status, end.watch, method.pieces(end.state), options.rho)
+        return end._replace(status=status), iterations, method.report(end.state)
 
     end, iterations, report = implicit.detached(iterate)
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.loop import record
-from jadmm.methods.method import Residuals
-from jadmm.prox.protocols import Iterative
+from jadmm.methods.method import Residuals, has_run_away
+from jadmm.methods.update import gradient_noise
+from jadmm.prox.protocols import Iterative, QuadraticForm
 from jadmm.solution import Status
 
 # A residual within this many roundings of its terms is noise. It must stay there for several
@@ -37,6 +38,7 @@ class Watch(NamedTuple):
         best: The least excess of the residuals over their goals, in roundings.
         primal_peak: The largest primal scale.
         dual_peak: The largest dual scale.
+        least_floor: The least `dual_floor`.
         presumed: Whether convergence rests on taking a multiplier that is lost in noise for 0.
     """
 
@@ -47,13 +49,15 @@ class Watch(NamedTuple):
     best: jax.Array
     primal_peak: jax.Array
     dual_peak: jax.Array
+    least_floor: jax.Array
     presumed: jax.Array
 
     @classmethod
     def start(cls, dtype: Any) -> "Watch":
         """Before the first check."""
         zero = jnp.zeros((), dtype)
-        return cls(zero, zero, zero, zero + jnp.inf, zero + jnp.inf, zero, zero, jnp.asarray(False))
+        top = zero + jnp.inf
+        return cls(zero, zero, zero, top, top, zero, zero, top, jnp.asarray(False))
 
 
 def judge(
@@ -68,7 +72,7 @@ def judge(
     info = jnp.finfo(r.primal.dtype)
     eps, automatic = float(info.eps), options.atol is None
     rtol = tolerances[info.bits == 64] if options.rtol is None else options.rtol
-    dual_floor = 0.0 if r.dual_floor is None else r.dual_floor
+    dual_floor = jnp.zeros_like(r.dual) if r.dual_floor is None else r.dual_floor
     primal_noise, dual_noise = eps * r.primal_noise, eps * (r.dual_noise + dual_floor)
     if automatic:
         # The default atol is the rounding of this instance's own terms, so units do not matter.
@@ -99,6 +103,7 @@ def judge(
         best=jnp.minimum(excess, watch.best),
         primal_peak=jnp.maximum(watch.primal_peak, r.primal_scale),
         dual_peak=jnp.maximum(watch.dual_peak, r.dual + r.dual_scale),
+        least_floor=jnp.minimum(watch.least_floor, dual_floor),
         presumed=watch.presumed,
     )
     if automatic:
@@ -109,13 +114,15 @@ def judge(
         primal_fine |= lost & (4 * r.primal_scale <= watch.least)
         dual_fine = dual <= dual_goal + _COARSEST * dual_scale
         dual_fine |= dual <= _FLOOR * _WIDEST * eps * dual_floor
-        vanished = max(eps**2, _VANISHED)
         met |= (watch.at_floor >= _PATIENCE) & primal_fine & dual_fine
+        met &= ~_drowns(dual_floor, watch)
+        vanished = max(eps**2, _VANISHED)
         met |= (r.primal + r.primal_scale <= vanished * watch.primal_peak) & (
             r.dual + r.dual_scale <= vanished * watch.dual_peak
         )
         # With no gradient to ask, only ever longer steps can tell y = 0 from a frozen x.
         probed = (dual_floor == 0) & (watch.at_floor >= 2 * _PATIENCE) & primal_fine
+        probed &= ~has_run_away(r.primal_noise)
         watch = watch._replace(presumed=~met & probed & (r.dual_scale <= 4 * _FLOOR * dual_noise))
         met |= watch.presumed
     status = record.first_status(
@@ -128,12 +135,23 @@ def judge(
     return status, watch
 
 
-def confirmed(status: jax.Array, watch: Watch, pieces: Any, rho: jax.Array) -> jax.Array:
-    """The last status at a fixed rho, where no step has grown longer: take one long step here."""
-    step, rests = 1 / (rho * float(jnp.finfo(rho.dtype).eps) ** 2), []
+def confirmed(status: jax.Array, watch: Watch, pieces: Any, rho: jax.Array | None) -> jax.Array:
+    """The last status, after two tests that cost too much to make at every check."""
+    eps, doubts = float(jnp.finfo(watch.least.dtype).eps), []
     for f, x in pieces:
-        if not f.offers(Iterative):
-            move = tree.norm(tree.sub(f.prox(x, step), x))
-            rests.append(move <= _COARSEST * jnp.maximum(tree.norm(x), watch.primal_peak))
-    frozen = (status == Status.CONVERGED) & watch.presumed & ~tree.every(rests)
-    return jnp.where(frozen, Status.STALLED.value, status)
+        if f.offers(QuadraticForm):
+            # An exact prox hides the rounding of its factor, which can put a floor under a slope.
+            grown = eps * watch.primal_peak > _COARSEST * watch.least
+            doubts.append(grown & _drowns(gradient_noise(f.gradient, x), watch))
+        if rho is not None and not f.offers(Iterative):
+            # At a fixed rho no step has grown longer, so take one long step here.
+            move = tree.norm(tree.sub(f.prox(x, 1 / (rho * eps**2)), x))
+            rests = move <= _COARSEST * jnp.maximum(tree.norm(x), watch.primal_peak)
+            doubts.append(watch.presumed & ~rests)
+    sound = tree.every([~doubt for doubt in doubts])
+    return jnp.where((status == Status.CONVERGED) & ~sound, Status.STALLED.value, status)
+
+
+def _drowns(terms: jax.Array, watch: Watch) -> jax.Array:
+    """Whether x has grown, as it does with no minimum, until rounding hides every gradient seen."""
+    return jnp.finfo(terms.dtype).eps * terms > _COARSEST * (watch.dual_peak + watch.least_floor)

@@ -222,3 +222,52 @@ def test_a_fixed_rho_tells_a_frozen_point_from_one_with_no_multiplier(name):
     assert solve(1.0, 1e9).status == Status.STALLED
     np.testing.assert_array_equal(solve(0.0, 1e9).check().x, [1, 1])
     np.testing.assert_array_equal(solve(1.0, 1.0).check().x.round(5), [0, 0])
+
+
+def _pair(solver, sign):
+    """Two fits that agree, so that y = 0, or that pull opposite ways, so that x = 0."""
+
+    def solve(A, x):
+        other = A[1] if sign > 0 else A[0]
+        f, g = prox.LeastSquares(A[0], A[0] @ x), prox.LeastSquares(other, sign * other @ x)
+        return solver(f, g, 0 * x), x * (sign > 0)
+
+    return solve
+
+
+DEGENERATE = {
+    "admm, y = 0": _pair(jadmm.admm, 1),
+    "admm, x = 0": _pair(jadmm.admm, -1),
+    "douglas_rachford, y = 0": _pair(jadmm.douglas_rachford, 1),
+    "douglas_rachford, x = 0": _pair(jadmm.douglas_rachford, -1),
+    "an equality that costs nothing": lambda A, x: (
+        jadmm.admm(prox.LeastSquares(A[0], A[0] @ x), prox.Affine(A[1, :3], A[1, :3] @ x), 0 * x),
+        x,
+    ),
+    "blocks that agree": lambda A, x: (
+        jadmm.consensus(jax.vmap(prox.LeastSquares)(A, A @ x), prox.Zero(), 0 * x),
+        x,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", names(DEGENERATE, quick=["admm, y = 0"]))
+def test_a_vanishing_point_or_multiplier_does_not_drive_rho_away(name):
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((8, 2, 20, N)), rng.standard_normal((8, N))
+    solution, expected = jax.vmap(DEGENERATE[name])(*data)
+    assert solution.check().iterations.max() < 1000
+    np.testing.assert_allclose(solution.x, expected, atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["admm", "douglas_rachford", "augmented_lagrangian"])
+def test_a_slope_along_the_null_space_of_a_quadratic_is_not_converged(name, dtype):
+    def solve(rows, q):
+        f = prox.Quadratic(rows.T @ rows, q)
+        return getattr(jadmm, name)(f, prox.L1(1e-3), jnp.zeros_like(q), max_iter=2000)
+
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((16, 2, N), dtype), rng.standard_normal((16, N), dtype)
+    assert not jax.vmap(solve)(*data).converged.any()
