@@ -24,6 +24,7 @@ def batch_size():
         )
         first, *rest = compare("patches", {"jadmm": ours} | available(problem, ["SPAMS"]))
         memory = compiled.memory_analysis()
+        first["compile_seconds"] = None  # It was compiled before it was timed.
         rows += [first | {"temporary_mb": memory and memory.temp_size_in_bytes / 1e6}, *rest]
     return rows
 

@@ -38,7 +38,8 @@ def _running_count(mask: jax.Array) -> jax.Array:
     """A cumulative sum. For a narrow pool, one product replaces the five kernels of `cumsum`."""
     if len(mask) > 256:
         return jnp.cumsum(mask, dtype=jnp.int32)
-    return matvec(np.tri(len(mask), dtype=np.float32), mask.astype(np.float32)).astype(jnp.int32)
+    triangle = jnp.asarray(np.tri(len(mask), dtype=np.float32))
+    return matvec(triangle, mask.astype(jnp.float32)).astype(jnp.int32)
 
 
 def pool(

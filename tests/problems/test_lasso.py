@@ -258,3 +258,10 @@ def test_memory_grows_with_the_batch_and_holds_one_shared_matrix():
     small, large = temporary_bytes(1000), temporary_bytes(10_000)
     assert large <= 12 * small
     assert large / 10_000 < 200 * 500 * 4 / 10
+
+
+@pytest.mark.slow
+def test_a_float32_gap_that_barely_passes_also_passes_in_float64():
+    problem = WORKLOADS["tall"]().astype("float32")
+    solution = jadmm.lasso(*problem, rtol=1e-3).check()
+    assert relative_gap(problem, np.asarray(solution.x)).max() <= 1e-3

@@ -16,6 +16,8 @@ from jadmm.problems.lasso.scaled import Scaled
 
 # An entry of y carries about this many roundings of the terms that make it.
 _ROUNDINGS = 2
+# The gap has rounding of its own, so one that barely passes could fail when it is recomputed.
+_MARGIN = 0.96
 
 
 class Certificate(NamedTuple):
@@ -75,6 +77,7 @@ def certify(
     gap = jnp.maximum(gap, 0) + jnp.sqrt(loose) * size
     atol = 0 if options.atol is None else options.atol / problem.unit / problem.unit
     # A gap that rounds to zero does not show a tolerance below one rounding.
-    met = jnp.maximum(gap, eps * held) <= atol + relative_tolerance(options, x.dtype) * objective
+    goal = atol + relative_tolerance(options, x.dtype) * objective
+    met = jnp.maximum(gap, eps * held) <= _MARGIN * goal
     roundings = jnp.where(violation == 0, 0, violation / (_ROUNDINGS * eps * size))
     return Certificate(x, y, objective, gap, residual), Verdict(met, roundings, 1 - shortfall)
