@@ -14,7 +14,7 @@ from jadmm.solution import Solution
 def as_array(name: str, value: Any, min_ndim: int = 0, meaning: str = "") -> Any:
     """A dense real array, from a list, a data frame or an array. SciPy sparse is made dense."""
     if value is None:
-        raise TypeError(f"{name} must be an array of numbers, not None.")
+        raise TypeError(f"{name} must hold real numbers, but it is None.")
     if not isinstance(value, jax.Array):
         given = value.toarray() if hasattr(value, "toarray") else as_leaf(value)
         try:
