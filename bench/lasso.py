@@ -63,17 +63,13 @@ def _cases(dtypes):
             yield name, WORKLOADS[name]().astype(dtype)
 
 
-def _in_axes(problem):
-    return (0 if problem.A.ndim == 3 else None, 0, None)
-
-
 def forward():
     """The plain call beside every peer. The JAX peers and jadmm under `vmap` run in float32."""
     rows = []
     for name, problem in _cases(TOLERANCE):
         peers = {"jadmm": jax_peer(jadmm.lasso, problem, x_of)}
         if problem.b.dtype == np.float32:
-            mapped = jax.vmap(jadmm.lasso, _in_axes(problem))
+            mapped = jax.vmap(jadmm.lasso, problem.in_axes)
             peers["jadmm under vmap"] = jax_peer(mapped, problem, x_of)
         names = PEERS if problem.b.dtype == np.float32 else ["SPAMS", "scikit-learn"]
         rows += compare(name, peers | available(problem, names))
@@ -84,7 +80,7 @@ def sharded():
     """`jadmm.shard` over every device, beside SPAMS."""
     rows = []
     for name, problem in _cases(TOLERANCE):
-        solve = jax_peer(jadmm.shard(jadmm.lasso, _in_axes(problem)), problem, x_of)
+        solve = jax_peer(jadmm.shard(jadmm.lasso, problem.in_axes), problem, x_of)
         peers = {"jadmm under shard": solve} | available(problem, ["SPAMS"])
         rows += compare(name, peers, devices=jax.device_count())
     return rows

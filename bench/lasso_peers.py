@@ -86,7 +86,7 @@ def jaxopt_solver(problem):
         def one(A, b, lam):
             return solver.run(jnp.zeros(A.shape[1], A.dtype), lam, A, b).params
 
-        return jax.vmap(one, (0 if problem.A.ndim == 3 else None, 0, None))
+        return jax.vmap(one, problem.in_axes)
 
     start = TOLERANCE[problem.b.dtype.name]
     return with_tol(_loosest(lambda tol: jax.jit(with_tol(tol))(*problem), problem, start))
@@ -130,7 +130,7 @@ def textbook_admm(problem):
 
         return jax.lax.while_loop(unfinished, burst, (0, (0 * At_b, 0 * At_b)))[1][0]
 
-    solve = jax.vmap(one, (0 if problem.A.ndim == 3 else None, 0, None))
+    solve = jax.vmap(one, problem.in_axes)
     return jax_peer(jax.jit(solve), problem.first(SLICE))
 
 

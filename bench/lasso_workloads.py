@@ -15,6 +15,11 @@ class Lasso(NamedTuple):
     def astype(self, dtype):
         return Lasso(self.A.astype(dtype), self.b.astype(dtype), self.lam)
 
+    @property
+    def in_axes(self):
+        """For `vmap` of a solver that takes (A, b, lam)."""
+        return (0 if self.A.ndim == 3 else None, 0, None)
+
     def first(self, count):
         return Lasso(self.A if self.A.ndim == 2 else self.A[:count], self.b[:count], self.lam)
 

@@ -4,8 +4,6 @@ import argparse
 import concurrent.futures
 import multiprocessing
 import pathlib
-import resource
-import sys
 import tempfile
 import time
 
@@ -14,7 +12,7 @@ import numpy as np
 
 import jadmm
 from bench.lasso_workloads import TOLERANCE, Lasso, patches, relative_gap
-from bench.timing import measure, table
+from bench.timing import measure, peak_bytes, table
 
 CHUNK = 8192
 # This many answers of each chunk are kept and judged, since all would not fit the memory allowed.
@@ -50,7 +48,7 @@ def _measure(path, A, lam):
         judged.append(np.asarray(solution.x)[:JUDGED].copy())
         converged += np.count_nonzero(np.asarray(solution.status) == jadmm.Status.CONVERGED)
     rate = len(b) / (time.perf_counter() - start)
-    peak = _peak_bytes() - b.nbytes
+    peak = peak_bytes() - b.nbytes
 
     gaps = relative_gap(
         Lasso(A, b[np.arange(len(b)) % CHUNK < JUDGED], lam), np.concatenate(judged)
@@ -68,13 +66,6 @@ def _measure(path, A, lam):
         "converged": float(converged / len(b)),
         "sample_within_tolerance": float(np.mean(gaps <= TOLERANCE["float32"])),
     }
-
-
-def _peak_bytes():
-    if sys.platform == "linux":  # There, getrusage also counts the parent's peak.
-        status = pathlib.Path("/proc/self/status").read_text()
-        return 1024 * int(status.split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 if __name__ == "__main__":

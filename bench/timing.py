@@ -1,5 +1,8 @@
-"""How every benchmark is timed and printed."""
+"""How every benchmark is measured and printed."""
 
+import pathlib
+import resource
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -36,6 +39,14 @@ def measure_together(fns: dict[str, Callable[[], Any]], repeats: int = 3) -> dic
 def measure(fn: Callable[[], Any], repeats: int = 3) -> Timing:
     """The best of `repeats` after a warm-up, which includes any compilation."""
     return measure_together({"": fn}, repeats)[""]
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    if sys.platform == "linux":  # There, getrusage also counts the parent's peak.
+        status = pathlib.Path("/proc/self/status").read_text()
+        return 1024 * int(status.split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def table(rows: list[dict]) -> str:

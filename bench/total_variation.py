@@ -1,7 +1,6 @@
 """Total variation of a 512×512 photograph, beside scikit-image's Chambolle, at equal objective."""
 
 import functools
-import resource
 import subprocess
 import sys
 
@@ -11,7 +10,7 @@ import skimage.data
 from skimage.restoration import denoise_tv_chambolle
 
 import jadmm
-from bench.timing import measure, table
+from bench.timing import measure, peak_bytes, table
 
 NOISE, LAM, TOLERANCE = 0.1, 0.1, 1e-4
 
@@ -59,14 +58,6 @@ def peak_megabytes(dtype):
     return float(subprocess.run(command, capture_output=True, check=True, text=True).stdout)
 
 
-def _own_peak():
-    # On Linux, ru_maxrss starts from the parent's size, but the kernel's high-water mark does not.
-    if sys.platform == "linux":
-        with open("/proc/self/status") as status:
-            return next(int(line.split()[1]) for line in status if "VmHWM" in line) / 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-
-
 def run() -> list[dict]:
     y = photograph()
     bound = lower_bound(y)
@@ -100,6 +91,6 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--peak"]:
         with jax.enable_x64(sys.argv[2] == "float64"):
             denoise(photograph().astype(sys.argv[2]), rtol=TOLERANCE).check()
-        print(_own_peak())
+        print(peak_bytes() / 2**20)
     else:
         print(table(run()))

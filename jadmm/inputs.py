@@ -51,6 +51,17 @@ def convert(value: Any, dtype: np.dtype) -> Any:
         return np.asarray(value, dtype)
 
 
+def point(name: str, value: Any) -> Any:
+    """An array or a pytree of arrays, in its working dtype."""
+    value = jax.tree.map(lambda leaf: as_array(name, leaf), as_leaf(value))
+    if not jax.tree.leaves(value):
+        raise TypeError(
+            f"{name} must be an array or a pytree of arrays: it gives the shape and dtype."
+        )
+    dtype = working_dtype(value)
+    return jax.tree.map(lambda leaf: convert(leaf, dtype), value)
+
+
 def batch_shape(**batches: tuple[int, ...]) -> tuple[int, ...]:
     """The shape to which the named leading axes broadcast."""
     try:

@@ -33,7 +33,7 @@ def compilations():
     seen = []
 
     def listen(event, _, **details):
-        if event.endswith("backend_compile_duration"):
+        if "backend_compile" in event:
             seen.append(details)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

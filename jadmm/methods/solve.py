@@ -43,10 +43,7 @@ def solve(
     anderson: Any = 0,
 ) -> Solution:
     """Solve one instance with ``kind(**arguments)``, compiled once for each structure and shape."""
-    x0 = jax.tree.map(lambda leaf: inputs.as_array("x0", leaf), as_leaf(x0))
-    if not jax.tree.leaves(x0):
-        raise TypeError("x0 must be an array or a pytree of arrays: it gives the shape and dtype.")
-    x0 = jax.tree.map(functools.partial(inputs.convert, dtype=inputs.working_dtype(x0)), x0)
+    x0 = inputs.point("x0", x0)
     leaves, structure = jax.tree.flatten({name: as_leaf(arg) for name, arg in arguments.items()})
     arrays = [leaf if _is_numeric(leaf) else None for leaf in leaves]
     rest = tuple(None if _is_numeric(leaf) else _Keyed(leaf) for leaf in leaves)

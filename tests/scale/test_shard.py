@@ -10,9 +10,9 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 import jadmm
 from jadmm import prox
+from tests.contract import compilations
 from tests.reference import assert_close, lasso_gap, planted
 from tests.scale import processes
-from tests.scale.compilations import compilations
 
 A, B, LAM_MAX = planted(0, 8, 5, 1001)
 LAM = float(0.2 * LAM_MAX)

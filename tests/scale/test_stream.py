@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jadmm
+from tests.contract import compilations
 from tests.reference import assert_close, lasso_gap, planted
-from tests.scale.compilations import compilations
 
 DATA = np.arange(30.0).reshape(10, 3)
 

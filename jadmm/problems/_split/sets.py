@@ -11,7 +11,6 @@ from jadmm.linalg import tree
 from jadmm.problems._split.problem import Cases, Problem, SplitState
 from jadmm.problems._split.run import run
 from jadmm.prox.function import Function, as_function
-from jadmm.pytree import as_leaf
 from jadmm.solution import Solution, Status
 
 _NOT_SETS = (
@@ -45,12 +44,10 @@ def solve_over_sets(
 ) -> Solution:
     """Solve ``kind(sets, point)``. The keys of `sets` and `name` are the arguments' names."""
     members = [_as_set(*item) for item in sets.items()]
-    point = jax.tree.map(lambda leaf: inputs.as_array(name, leaf), as_leaf(point))
-    if not jax.tree.leaves(point):
-        raise TypeError(f"{name} must be an array or a pytree of arrays.")
+    point = inputs.point(name, point)
     warm = inputs.warm_state(warm_start, SplitState)
     convert = functools.partial(inputs.convert, dtype=inputs.working_dtype(point))
-    return _solve(kind, members, *jax.tree.map(convert, (point, warm)), options)
+    return _solve(kind, members, point, jax.tree.map(convert, warm), options)
 
 
 def _as_set(name: str, given: Any) -> Function:
