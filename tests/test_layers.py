@@ -8,6 +8,7 @@ import jadmm
 PACKAGE = pathlib.Path(jadmm.__file__).parent
 # From the bottom up.
 LAYERS = [
+    "target",
     "pytree",
     "solution",
     "inputs",

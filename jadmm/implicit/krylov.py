@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import loop
-from jadmm.linalg import tree
+from jadmm.linalg import lapack, tree
 from jadmm.linalg.products import matvec, rmatvec
 
 Matvec = Callable[[Any], Any]
@@ -91,4 +91,4 @@ def _cycle(apply: Matvec, rhs: jax.Array, length: int, goal: jax.Array) -> jax.A
     )
     k, basis, upper, turn = lax.while_loop(unfinished, extend, loop.varying(start))
     target = jnp.where(jnp.arange(length) < k, size * turn[:length, 0], 0)
-    return rmatvec(basis[:length], jax.scipy.linalg.solve_triangular(upper, target))
+    return rmatvec(basis[:length], lapack.solve_triangular(upper, target, lower=False))

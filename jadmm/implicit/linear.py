@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from jadmm import loop
 from jadmm.implicit.krylov import Matvec, gmres
-from jadmm.linalg import tree
+from jadmm.linalg import lapack, tree
 from jadmm.linalg.products import matvec, rmatvec
 
 # Up to this size, building and factoring the matrix costs about as much as iterating.
@@ -59,9 +59,9 @@ def _matrix(apply: Matvec, like: jax.Array) -> jax.Array:
 
 
 def _direct(apply: Matvec, rhs: jax.Array) -> jax.Array:
-    factor, _, order = jax.lax.linalg.lu(_matrix(apply, rhs))
-    half = jax.scipy.linalg.solve_triangular(factor, rhs[order], lower=True, unit_diagonal=True)
-    d = jax.scipy.linalg.solve_triangular(factor, half)
+    factor, order = lapack.lu(_matrix(apply, rhs))
+    half = lapack.solve_triangular(factor, rhs[order], lower=True, unit_diagonal=True)
+    d = lapack.solve_triangular(factor, half, lower=False)
     # A pivot that is only rounding adds an arbitrary null vector, which no residual would show.
     pivots = jnp.abs(jnp.diagonal(factor))
     return jnp.where(pivots.min() > _noise(rhs) * pivots.max(), d, jnp.nan)
@@ -70,7 +70,7 @@ def _direct(apply: Matvec, rhs: jax.Array) -> jax.Array:
 def _least_squares(apply: Matvec, rhs: jax.Array) -> jax.Array:
     matrix = _matrix(apply, rhs)
     finite = jnp.isfinite(matrix).all()
-    U, values, Vt = jnp.linalg.svd(jnp.where(finite, matrix, 0))
+    U, values, Vt = lapack.svd(jnp.where(finite, matrix, 0))
     noise = _noise(rhs) * values[0]
     kept = values > noise
     weights = rmatvec(U, rhs)

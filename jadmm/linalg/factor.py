@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jadmm.linalg import lapack
+from jadmm.linalg.lapack import cholesky, cholesky_solve  # noqa: F401
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.pytree import Module
 
@@ -17,16 +19,6 @@ from jadmm.pytree import Module
 def small_gram(A: jax.Array) -> jax.Array:
     """AAᵀ if A is wide, else AᵀA."""
     return matmul(A, A.T) if A.shape[0] < A.shape[1] else matmul(A.T, A)
-
-
-def cholesky(matrix: jax.Array) -> jax.Array:
-    """The lower Cholesky factor, or NaN if the matrix is not positive definite."""
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def cholesky_solve(lower: jax.Array, rhs: jax.Array) -> jax.Array:
-    """Solve LLᵀx = rhs."""
-    return jax.scipy.linalg.cho_solve((lower, True), rhs)
 
 
 class RidgeFactor(Module):
@@ -48,14 +40,14 @@ class RidgeFactor(Module):
     def spectral(cls, A: jax.Array) -> Self:
         """Factor by eigenvalues. It serves every rho, so one factor serves a whole batch."""
         A = lax.stop_gradient(A)
-        values, Q = jnp.linalg.eigh(small_gram(A), symmetrize_input=False)
+        values, Q = lapack.eigh(small_gram(A))
         return cls._of(A, Q, jnp.maximum(values, 0))
 
     @classmethod
     def at(cls, A: jax.Array, gram: jax.Array, rho: jax.Array) -> Self:
         """Factor by Cholesky, which is several times cheaper but serves this rho alone."""
         eye = jnp.eye(len(gram), dtype=gram.dtype)
-        inverse = jax.scipy.linalg.solve_triangular(cholesky(gram + rho * eye), eye, lower=True)
+        inverse = lapack.solve_triangular(lapack.cholesky(gram + rho * eye), eye, lower=True)
         return cls._of(A, inverse.T, jnp.full(len(gram), 1 - rho))
 
     @classmethod

@@ -3,10 +3,8 @@
 import contextlib
 from collections.abc import Iterator
 
-import jax
-
-# Part of jit's cache key, so a change of setting compiles again.
-_overrides = jax.make_user_context((None, None))
+from jadmm.target import overrides as _overrides
+from jadmm.target import platform
 
 # A CPU core is fastest while the pool stays in its own cache. Matrix products reach their full
 # rate at a few hundred rows.
@@ -36,12 +34,6 @@ def tuning(*, pool_width: int | None = None, platform: str | None = None) -> Ite
     outer_width, outer_platform = _overrides.value
     with _overrides((pool_width or outer_width, platform or outer_platform)):
         yield
-
-
-def platform() -> str:
-    """The platform that the program being traced is meant for."""
-    device = _overrides.value[1] or jax.default_device.value or jax.default_backend()
-    return device if isinstance(device, str) else device.platform
 
 
 def pool_width(own_bytes: int, shared_bytes: int, cpu_width: int | None) -> int:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jadmm.linalg import lapack
 from jadmm.linalg.products import matmul
 from jadmm.prox.numerics import nonzero, reciprocal, with_value
 
@@ -25,14 +26,14 @@ def symmetric_part(x: jax.Array) -> jax.Array:
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The eigenvalues and eigenvectors of a symmetric matrix, as constants."""
     matrix, poison = _finite(matrix)
-    values, Q = jnp.linalg.eigh(matrix, symmetrize_input=False)
+    values, Q = lapack.eigh(matrix)
     return values + poison, Q
 
 
 def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The thin singular value decomposition, as constants."""
     matrix, poison = _finite(matrix)
-    U, values, Vt = jnp.linalg.svd(matrix, full_matrices=False)
+    U, values, Vt = lapack.svd(matrix)
     return U, values + poison, Vt + poison
 
 
