@@ -4,6 +4,8 @@ import pathlib
 import jax
 import pytest
 
+import jadmm
+
 # The tests are small, so nearly all their time is compilation, which these flags cut threefold.
 # JADMM_OPTIMISE=1 tests the code that users get.
 if not os.environ.get("JADMM_OPTIMISE"):
@@ -14,6 +16,7 @@ if not os.environ.get("JADMM_OPTIMISE"):
 
 # Tests run with x64 on, so every float32 test also shows that float32 stays float32.
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
 # A running program reads NumPy arrays in place, and tests spoil theirs between two calls.
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 
@@ -33,3 +36,10 @@ def _free_compiled_programs():
     # Each program maps memory for its kernels, and a process may hold only so many maps.
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _schedule():
+    # JADMM_SCHEDULE=cuda runs, on this machine's device, the program that a GPU would be given.
+    with jadmm.tuning(platform=os.environ.get("JADMM_SCHEDULE")):
+        yield

@@ -1,0 +1,115 @@
+"""Programs written against a release keep working, and what they stored keeps opening."""
+
+import json
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jadmm
+from jadmm import prox
+from tests.released import programs
+from tests.released.programs import CALLS, A, b
+from tests.released.record import PUBLIC, STORED, arguments, find
+
+NAMES = json.loads((STORED / "names.json").read_text())
+# The fields of a state that the manual names.
+STATE_FIELDS = {"x", "z", "x_f", "primal_certificate", "dual_certificate"}
+
+
+def load(name):
+    return pickle.loads((STORED / f"{name}.pickle").read_bytes())
+
+
+def takes_every_call(now, then):
+    """Whether old arguments keep their places, names and defaults, and new ones are optional."""
+
+    def by_position(listed):
+        return [argument for argument in listed if argument[0] != "*"]
+
+    def same(new, old):
+        return new == old or new.startswith(f"{old}=")
+
+    placed = by_position(then)
+    kept = len(by_position(now)) >= len(placed) and all(map(same, by_position(now), placed))
+    kept &= all(any(same(new.lstrip("*"), old.lstrip("*")) for new in now) for old in then)
+    return kept and all("=" in new or new in then or new[:2] in ("**", "..") for new in now)
+
+
+def test_every_released_name_takes_its_released_arguments():
+    now = {name: arguments(find(name)) for name in NAMES}
+    assert not {name: now[name] for name in NAMES if not takes_every_call(now[name], NAMES[name])}
+    for module, name in (name.split(":") for name in NAMES):
+        assert module not in PUBLIC or "." in name or name in find(f"{module}:__all__")
+    words = "CONVERGED MAX_ITER STALLED PRIMAL_INFEASIBLE DUAL_INFEASIBLE NON_FINITE INVALID"
+    assert [jadmm.Status[word] for word in words.split()] == list(range(7))
+
+
+@pytest.mark.parametrize(
+    "now",
+    [["a"], ["b=1", "a"], ["a", "b=2"], ["a", "*b=1"], ["a", "c=0", "b=1"], ["a", "b=1", "c"]],
+)
+def test_a_change_that_breaks_a_call_is_noticed(now):
+    assert not takes_every_call(now, ["a", "b=1"])
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_stored_solution_loads_whole(name):
+    solution, fields, state = load(name)
+    for key in fields.keys() - {"state"}:
+        np.testing.assert_equal(jax.tree.leaves(getattr(solution, key)), fields[key])
+    for key in state.keys() & STATE_FIELDS:
+        np.testing.assert_equal(jax.tree.leaves(getattr(solution.state, key)), state[key])
+    loaded = {np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(solution.state)}
+    assert {np.asarray(leaf).tobytes() for leaf in fields["state"]} <= loaded
+    assert "converged" in repr(jax.tree.map(np.asarray, solution).check())
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name == "admm" else pytest.mark.slow) for name in CALLS]
+)
+def test_a_stored_solution_is_a_warm_start(name):
+    stored = load(name)[0]
+    # One step from a cold start is nowhere near.
+    near = CALLS[name](warm_start=stored, max_iter=1)
+    np.testing.assert_allclose(near.x, stored.x, atol=1e-3)
+    if stored.history is None:  # With a history, a new max_iter would compile again.
+        solved = CALLS[name](warm_start=stored.state).check()
+        np.testing.assert_allclose(solved.x, stored.x, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_a_stored_estimator_predicts_and_fits_on_from_where_it_was():
+    model, predicted = load("estimator")
+    np.testing.assert_allclose(model.predict(A), predicted)
+    assert model.n_iter_ > 0
+    assert model.fit(A, b).n_iter_ == 0
+    np.testing.assert_allclose(model.predict(A), predicted, atol=1e-6)
+
+
+def test_a_users_function_is_solved():
+    f, g = prox.SquaredL2(1.0, [3.0, -1.0]), programs.PositivePart()
+    np.testing.assert_allclose(jadmm.admm(f, g, jnp.zeros(2)).check().x, [2, -1], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_users_method_gets_batches_history_and_derivatives():
+    def solve(b):
+        solution = programs.damped(prox.LeastSquares(A, b), programs.X0, max_iter=400, history=True)
+        return solution.x, solution
+
+    jacobians, solutions = jax.jit(jax.vmap(jax.jacfwd(solve, has_aux=True)))(np.stack([b, -b]))
+    np.testing.assert_allclose(solutions.check().x[1], -np.linalg.pinv(A) @ b, atol=1e-7)
+    np.testing.assert_allclose(jacobians[0], np.linalg.pinv(A), atol=1e-7)
+    assert solutions.history.iterations[0].max() == solutions.iterations[0]
+
+
+@pytest.mark.slow
+def test_a_users_method_gets_acceleration_and_warm_starts():
+    f = prox.LeastSquares(A, b)
+    first = programs.damped(f, programs.X0, anderson=True).check()
+    again = programs.damped(f, programs.X0, warm_start=first, max_iter=1)
+    np.testing.assert_allclose(again.x, np.linalg.pinv(A) @ b, atol=1e-7)
