@@ -13,15 +13,16 @@ from jadmm import loop
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.loop import record
+from jadmm.methods import multipliers
+from jadmm.methods.multipliers import Iterate
 from jadmm.problems.qp import certificate
 from jadmm.problems.qp.certificate import Point, certify
-from jadmm.problems.qp.multipliers import NEWTON_STEPS, first_penalties, multiplier_round
 from jadmm.problems.qp.problem import Problem, Units, diagnose, equilibrate
 from jadmm.problems.qp.quick import QUICK_STEPS, Progress
-from jadmm.problems.qp.splitting import FIRST_RHO, Iterate, admm_round, first_sigma
+from jadmm.problems.qp.splitting import FIRST_RHO, admm_round, first_penalties
 from jadmm.solution import Status
 
-_BURST = 50
+_BURST, _NEWTON_STEPS = 50, 40
 # The age at which ADMM gives way to the method of multipliers.
 _NEWTON_AGE = QUICK_STEPS + 2 * _BURST
 # Errors within this many roundings have reached their floor once they stop falling. Further off,
@@ -92,10 +93,10 @@ def careful_rounds(
     rho = jnp.where(resumed, state.rho, FIRST_RHO)
     if options.rho is not None:
         rho = jnp.where(state.age < _NEWTON_AGE, options.rho, rho)
-    sigma = jnp.where(resumed, state.sigma, first_sigma(problem))
+    sigma = jnp.where(resumed, state.sigma, multipliers.first_sigma(problem.eps))
     start = _Run(
         progress._replace(point=point, status=status),
-        Iterate(state.x / units.x, state.z / units.z, state.y / units.y, rho, sigma),
+        multipliers.begin(state.x / units.x, state.z / units.z, state.y / units.y, rho, sigma),
         state.age,
         (jnp.zeros_like(state.y), jnp.zeros_like(state.x)),
         jnp.zeros(2, bool),
@@ -118,7 +119,13 @@ def _step(
         return end._replace(rho=rho), end.y, steps
 
     def by_multipliers() -> tuple[Iterate, jax.Array, jax.Array]:
-        return multiplier_round(problem, iterate, jnp.minimum(NEWTON_STEPS, remaining))
+        limit = jnp.minimum(_NEWTON_STEPS, remaining)
+        end, steps = lax.while_loop(
+            lambda c: (c[1] == 0) | (~c[0].solved & (c[1] < limit)),
+            lambda c: (multipliers.step(problem, c[0]), c[1] + 1),
+            loop.varying((iterate, jnp.int32(0))),
+        )
+        return end, end.y, steps
 
     return lax.cond(age < _NEWTON_AGE, by_admm, by_multipliers)
 
@@ -167,9 +174,7 @@ def _judge(
     # A ray makes the problem unbounded only if it has a feasible point. Start again without q to
     # look for one, since x has run too far to tell.
     zero = tree.zeros_like(iterate)
-    fresh = zero._replace(
-        rho=first_penalties(scaled, zero.rho + 1), sigma=zero.sigma + first_sigma(scaled)
-    )
+    fresh = multipliers.begin(*zero[:3], first_penalties(scaled, zero.rho + 1))
     search = run._replace(
         iterate=fresh, age=jnp.maximum(age, _NEWTON_AGE), idle=0 * idle, has_ray=has_ray
     )
@@ -178,7 +183,9 @@ def _judge(
 
 def _finish(end: _Run, units: Units) -> tuple[Progress, QPState]:
     point, status = end.progress.point, end.progress.status
-    x, z, y, rho, sigma = end.iterate
+    x, z, y, rho, sigma = end.iterate[:5]
+    # The multipliers of an unfinished minimisation can be far off, so resume from its centre.
+    y = jnp.where(end.iterate.solved, y, y - end.iterate.y_move)
     running = record.is_running(status)
     x, z, y = tree.where(
         running, (x * units.x, z * units.z, y * units.y), (point.x, point.z, point.y)

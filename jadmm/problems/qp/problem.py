@@ -1,5 +1,6 @@
 """One quadratic program: its data, whether they are valid, and their equilibrated form."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -8,9 +9,11 @@ from jax import lax
 
 from jadmm.linalg import tree
 from jadmm.linalg.equilibrate import ruiz
-from jadmm.linalg.factor import cholesky
+from jadmm.linalg.factor import cholesky, cholesky_solve
+from jadmm.linalg.products import dot, matvec, rmatvec
 from jadmm.loop import record
-from jadmm.problems.qp.systems import symmetric_cholesky
+from jadmm.methods.multipliers import Iterate
+from jadmm.problems.qp.systems import penalised_factor, symmetric_cholesky
 from jadmm.solution import Status
 
 # Files of test problems write infinity as 1e20, some of them less a rounding error.
@@ -20,7 +23,7 @@ _INDEFINITE = 1e-5
 
 
 class Problem(NamedTuple):
-    """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper."""
+    """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper. It is a `multipliers.Model`."""
 
     P: jax.Array
     q: jax.Array
@@ -57,6 +60,31 @@ class Problem(NamedTuple):
     def has_ordered_bounds(self) -> jax.Array:
         """Whether some number lies between each pair of bounds."""
         return jnp.all(self.upper - self.lower >= 0)
+
+    def stationarity(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        return matvec(self.P, x) + self.q + rmatvec(self.A, y)
+
+    def bend(self, x: jax.Array, d: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        curvature = jnp.maximum(dot(d, matvec(self.P, d)), 0)
+        return lambda t: t * curvature
+
+    def D(self, x: jax.Array) -> jax.Array:
+        return matvec(self.A, x)
+
+    def offset(self) -> float:
+        return 0
+
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
+        y = jnp.maximum(v + rho * (z - self.upper), 0) + jnp.minimum(v + rho * (z - self.lower), 0)
+        return jnp.where(y == 0, self.clip(z + v / rho), self.bound(y)), y
+
+    def solve_hessian(self, at: Iterate, rhs: jax.Array) -> jax.Array:
+        rho = jnp.where(self.equal | (at.y != 0), at.rho, 0)
+        return cholesky_solve(penalised_factor(self.P, self.A, rho, at.sigma), rhs)
+
+    def rounding(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        P, q, A, x, y = map(jnp.abs, (self.P, self.q, self.A, x, y))
+        return self.eps * matvec(A, x), self.eps * (matvec(P, x) + q + rmatvec(A, y))
 
 
 def as_bound(bound: jax.Array, m: int) -> jax.Array:

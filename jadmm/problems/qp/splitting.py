@@ -1,6 +1,6 @@
 """ADMM on an equilibrated QP, with the constraint Ax = z and a proximal term on x."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jadmm import loop
 from jadmm.inputs import Options
 from jadmm.linalg.products import matvec, rmatvec
+from jadmm.methods.multipliers import Iterate, largest_rho
 from jadmm.problems.qp.problem import Problem
 from jadmm.problems.qp.systems import penalised_factor, triangular_inverse
 
@@ -15,24 +16,10 @@ FIRST_RHO = 0.1
 _EQUALITY = 1000
 
 
-class Iterate(NamedTuple):
-    """The variables, each row's penalty, and the weight of the proximal term."""
-
-    x: jax.Array
-    z: jax.Array
-    y: jax.Array
-    rho: jax.Array
-    sigma: jax.Array
-
-
-def first_sigma(problem: Problem) -> float:
-    """1e-5 in float64 and 6e-3 in float32."""
-    return problem.eps**0.32
-
-
-def largest_rho(problem: Problem) -> float:
-    """1e10 in float64 and 3e4 in float32. Beyond it, a penalty swamps every digit of P."""
-    return problem.eps**-0.64
+def first_penalties(problem: Problem, admm_rho: jax.Array) -> jax.Array:
+    """Start mildly: the larger rho is, the more Newton steps a distant minimum takes."""
+    rho = jnp.minimum(admm_rho, 1)
+    return jnp.where(problem.equal, 10 * rho, rho)
 
 
 def admm_round(problem: Problem, options: Options, start: Iterate, steps: jax.Array) -> Iterate:
@@ -40,7 +27,7 @@ def admm_round(problem: Problem, options: Options, start: Iterate, steps: jax.Ar
     P, q, A, _, _ = problem
     alpha, sigma = options.relaxation, start.sigma
     rho = jnp.where(problem.equal, _EQUALITY * start.rho, start.rho)
-    rho = jnp.minimum(rho, jnp.maximum(start.rho, largest_rho(problem)))
+    rho = jnp.minimum(rho, jnp.maximum(start.rho, largest_rho(problem.eps)))
     root = triangular_inverse(penalised_factor(P, A, rho, sigma))
 
     def step(state: Any) -> Any:
@@ -62,7 +49,7 @@ def _balanced(problem: Problem, iterate: Iterate) -> jax.Array:
         return jnp.max(jnp.abs(sum(terms))) / jnp.max(jnp.abs(jnp.stack(terms)))
 
     P, q, A, _, _ = problem
-    x, z, y, rho, _ = iterate
+    x, z, y, rho = iterate[:4]
     ratio = relative(matvec(A, x), -z) / relative(matvec(P, x), q, rmatvec(A, y))
     limit = problem.eps**-0.38
     factor = jnp.where(jnp.isnan(ratio), 1, jnp.clip(jnp.sqrt(ratio), 1e-3, 1e3))
