@@ -1,6 +1,6 @@
 """Operator splitting in JAX: batched, certified and differentiable convex solvers."""
 
-from jadmm import methods, prox
+from jadmm import methods, moved, prox
 from jadmm.loop import tuning
 from jadmm.methods.admm import admm
 from jadmm.methods.augmented_lagrangian import augmented_lagrangian
@@ -28,6 +28,8 @@ from jadmm.problems.toeplitz_covariance import toeplitz_covariance
 from jadmm.problems.total_variation import total_variation
 from jadmm.scale import shard, stream
 from jadmm.solution import Solution, Status
+
+moved.register()
 
 __version__ = "0.1.0"
 

@@ -31,7 +31,7 @@ def conjugate_gradients(
         return tree.add_scaled(x, length, direction), residual, turned, new_size
 
     def advance(state: tuple[Any, ...], turn: Any) -> tuple[Any, jax.Array]:
-        state = loop.repeat(turn.steps, step, state)
+        state = turn.repeat(step, state)
         return state, state[-1] > goal
 
     residual = rhs if start is None else tree.sub(rhs, apply(start))

@@ -17,6 +17,7 @@ from jax import lax
 
 from jadmm.linalg.products import matvec
 from jadmm.loop.batching import varying
+from jadmm.loop.width import platform
 
 
 def read(leaf: jax.Array, slots: jax.Array) -> jax.Array:
@@ -42,6 +43,18 @@ def _running_count(mask: jax.Array) -> jax.Array:
     return matvec(triangle, mask.astype(jnp.float32)).astype(jnp.int32)
 
 
+def _queue(pending: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """How many are pending, and their indices, padded with valid ones to one more than all."""
+    size = len(pending)
+    index = jnp.arange(size + 1, dtype=jnp.int32)
+    if platform() == "cpu":  # There, a sort compiles to a third of the kernels of what follows.
+        queue = lax.sort(jnp.where(jnp.append(pending, False), index, size), is_stable=False)
+        return lax.argmax(queue, 0, jnp.int32), jnp.minimum(queue, size - 1)
+    places = _running_count(pending)
+    queue = _write(varying(0 * index), jnp.where(pending, places - 1, size + 1), index[:-1])
+    return places[-1], queue
+
+
 def pool(
     advance: Callable[[jax.Array, jax.Array, Any], tuple[Any, jax.Array]],
     states: Any,
@@ -60,10 +73,7 @@ def pool(
         leave: The number of stragglers to leave for a narrower pool.
     """
     size = len(pending)
-    # A sort compiles to a third of the kernels of a running sum and a scatter.
-    places = jnp.where(jnp.append(pending, False), jnp.arange(size + 1, dtype=jnp.int32), size)
-    queue = lax.sort(places, is_stable=False)
-    count, queue = lax.argmax(queue, 0, jnp.int32), jnp.minimum(queue, size - 1)
+    count, queue = _queue(pending)
 
     def unfinished(carry: tuple[Any, ...]) -> jax.Array:
         return count - carry[-1] > leave

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from jadmm.target import overrides as _overrides
 from jadmm.target import platform
@@ -10,8 +11,10 @@ from jadmm.target import platform
 # rate at a few hundred rows.
 _CPU_BYTES, _CPU_MOST = 2**21, 256
 # An accelerator pays microseconds to launch each kernel, so a step must be wide to fill it.
-# The limit on bytes keeps the pool a small part of the device's memory.
-_ACCELERATOR_BYTES, _ACCELERATOR_MOST = 2**29, 16384
+# The limit on bytes keeps the pool and its temporaries a small part of the device's memory.
+_ACCELERATOR_BYTES, _ACCELERATOR_MOST = 2**27, 16384
+# The pool narrows by this factor for its stragglers, and for rare work.
+_NARROWING = 16
 
 
 @contextlib.contextmanager
@@ -36,14 +39,34 @@ def tuning(*, pool_width: int | None = None, platform: str | None = None) -> Ite
         yield
 
 
-def pool_width(own_bytes: int, shared_bytes: int, cpu_width: int | None) -> int:
-    """The width for instances of `own_bytes` each that all read `shared_bytes` at every step."""
-    on_cpu = platform() == "cpu"
-    if on_cpu and cpu_width is not None:
-        return cpu_width
-    if _overrides.value[0] is not None:
-        return _overrides.value[0]
-    # A shared matrix too large for the cache is read once a step, so more rows make it cheaper.
-    budget = max(_CPU_BYTES, 4 * shared_bytes) if on_cpu else _ACCELERATOR_BYTES
-    fitting = max(1, budget // max(own_bytes, 1))
-    return min(1 << (fitting.bit_length() - 1), _CPU_MOST if on_cpu else _ACCELERATOR_MOST)
+class Pooling(NamedTuple):
+    """What a loop knows about its work, from which its pools are sized.
+
+    Attributes:
+        drain: Whether a narrower pool takes the stragglers. It compiles the work twice, so leave
+            it off where the rounds are few.
+        rare: Whether few instances of a batch need the work, so that its pool is narrow.
+        cpu_width: The pool's width on CPU, if the caller knows best. Use 1 for work that is
+            mostly factorisation, which a CPU does one matrix at a time in any case.
+        scratch: The numbers that the work holds for an instance, besides its data and state.
+        once: Whether every instance ends after one round.
+    """
+
+    drain: bool = False
+    rare: bool = False
+    cpu_width: int | None = None
+    scratch: int = 0
+    once: bool = False
+
+    def widths(self, size: int, own_bytes: int, shared_bytes: int) -> list[int]:
+        """The pools, widest first, for instances of `own_bytes` that all read `shared_bytes`."""
+        on_cpu = platform() == "cpu"
+        # A shared matrix too large for the cache is read once a step, so more rows make it cheaper.
+        budget = max(_CPU_BYTES, 4 * shared_bytes) if on_cpu else _ACCELERATOR_BYTES
+        fitting = max(1, budget // max(own_bytes, 1))
+        fitting = fitting if size <= fitting else 1 << (fitting.bit_length() - 1)
+        width = _overrides.value[0] or min(fitting, _CPU_MOST if on_cpu else _ACCELERATOR_MOST)
+        width = min(size, self.cpu_width if on_cpu and self.cpu_width else width)
+        if self.rare:
+            width = min(width, max(1, size // _NARROWING))
+        return [width, width // _NARROWING] if self.drain and width >= _NARROWING else [width]

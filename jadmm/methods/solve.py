@@ -174,9 +174,7 @@ def _advance(
     method: Method, options: inputs.Options, progress: _Progress, turn: loop.Round
 ) -> tuple[_Progress, jax.Array]:
     # Carrying the state before the last step compiles the step once, not twice.
-    before, state = loop.repeat(
-        turn.steps, lambda pair: (pair[1], method.step(pair[1])), (progress.state, progress.state)
-    )
+    before, state = turn.last_two(method.step, progress.state)
     residuals = method.residuals(before, state)
     status, watch = judge(
         residuals,

@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jadmm import implicit, inputs
+from jadmm import inputs
+from jadmm.driver import Certificate, Equation, Error, Report
 from jadmm.linalg import tree
-from jadmm.methods.method import Report
-from jadmm.problems._split import MAX_ITER, RELAXATION, Check, Error, SplitState
-from jadmm.problems._split.sets import OverSets, solve_over_sets
+from jadmm.methods.relaxed import RELAXATION, SplitState
+from jadmm.problems.over_sets import OverSets, solve_over_sets
+from jadmm.problems.splitting import MAX_ITER
 from jadmm.prox.function import Function
 from jadmm.prox.numerics import length
 from jadmm.solution import Solution
@@ -22,19 +23,20 @@ class ClosestPoints(OverSets):
     Douglas-Rachford's for a common point.
     """
 
-    def init(self) -> SplitState:
+    def first(self) -> SplitState:
         z = self.project(0, self.point)
         return SplitState(z, z, tree.zeros_like(z), jnp.asarray(0.3, tree.dtype(z)))
 
-    def step(self, state: SplitState, relaxation: Any) -> SplitState:
-        _, z, y, rho = state
-        w = tree.add_scaled(z, -1 / rho, y)
-        x = tree.add_scaled(w, 1 / (1 + rho), tree.sub(self.project(1, w), w))
-        w = tree.add_scaled(tree.add_scaled(z, relaxation, tree.sub(x, z)), 1 / rho, y)
-        z = self.project(0, w)
-        return SplitState(x, z, tree.scale(rho, tree.sub(w, z)), rho)
+    def minimise(self, state: SplitState) -> Any:
+        w = tree.add_scaled(state.z, -1 / state.rho, state.y)
+        return tree.add_scaled(w, 1 / (1 + state.rho), tree.sub(self.project(1, w), w))
 
-    def check(self, before: SplitState, state: SplitState) -> Check:
+    def split(self, v: Any, z: Any, rho: jax.Array) -> tuple[Any, Any]:
+        w = tree.add_scaled(z, 1 / rho, v)
+        z = self.project(0, w)
+        return z, tree.scale(rho, tree.sub(w, z))
+
+    def certify(self, before: SplitState, state: SplitState) -> Certificate:
         x, _, apart, distance = self.report(state)
         # The pair is closest when the line between them is normal to C as well as to D.
         askew, size = tree.norm(tree.add(apart, state.y)), tree.norm(x)
@@ -47,17 +49,18 @@ class ClosestPoints(OverSets):
         bend = tree.norm(tree.sub(apart, self.report(before).dual))
         wanted = (2 * bend + floor * state.rho) / (tree.norm(tree.sub(x, before.z)) + floor)
         rho = jnp.maximum(jnp.sqrt(state.rho * jnp.maximum(wanted, state.rho / 10)), eps**0.5)
-        return Check(tree.norm(tree.sub(state.x, x)), askew, None, (error,), rho)
+        primal = tree.norm(tree.sub(state.x, x))
+        return Certificate(state, distance, primal, askew, None, (error,), hint=rho)
 
     def report(self, state: SplitState) -> Report:
         return self._pair(state.z)
 
-    def differentiable(self, state: SplitState, report: Report, usable: jax.Array) -> Report:
+    def equation(self, state: SplitState, report: Report, usable: jax.Array) -> Equation:
         def equation(x: Any) -> tuple[Any, Report]:
             pair = self._pair(x)
             return tree.sub(x, self.project(0, pair.z)), pair
 
-        return implicit.attach(equation, state.z, report, usable)
+        return Equation(equation, state.z)
 
     def _pair(self, x: Any) -> Report:
         z = self.project(1, x)

@@ -7,36 +7,28 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from jadmm import inputs
+from jadmm import driver, inputs
+from jadmm.driver import Argument, Cases, Certificate, Equation, Error, Report, positive_or_one
 from jadmm.linalg import tree
-from jadmm.linalg.factor import cholesky
+from jadmm.linalg.lapack import cholesky, eigh
 from jadmm.linalg.products import matmul
-from jadmm.methods.method import Report
-from jadmm.problems._split import (
-    MAX_ITER,
-    Check,
-    Error,
-    Problem,
-    SplitState,
-    attach_symmetric,
-    matched_rho,
-    positive_or_one,
-    solve,
-)
-from jadmm.problems._split.problem import Cases
-from jadmm.problems._split.shapes import square
+from jadmm.methods.relaxed import SplitState, matched_rho
+from jadmm.problems import shapes
+from jadmm.problems.splitting import MAX_ITER, SplitProblem
 from jadmm.solution import Solution, Status
 
 RELAXATION = 1.7
 
 
-class GraphicalLasso(Problem):
+class GraphicalLasso(SplitProblem):
     """The problem for S scaled to a unit diagonal, so that X is `scale` times the iterate."""
 
     S: jax.Array
     lam: jax.Array
     scale: jax.Array
 
+    tolerances: ClassVar[tuple[float, float]] = (1e-8, 1e-10)
+    has_gap: ClassVar[bool] = True
     burst: ClassVar[int] = 2
     cpu_width: ClassVar[int | None] = 1
 
@@ -46,9 +38,6 @@ class GraphicalLasso(Problem):
         scale = jnp.outer(root, root)
         return cls((S + S.T) / 2 * scale, lam, scale)
 
-    def rtol(self, single: bool) -> float:
-        return 1e-8 if single else 1e-10
-
     def faults(self) -> Cases:
         least = jnp.min(jnp.diagonal(self.S))
         return ((self.lam < 0) | (least < 0), Status.INVALID), (least == 0, Status.DUAL_INFEASIBLE)
@@ -56,23 +45,24 @@ class GraphicalLasso(Problem):
     def units(self) -> SplitState:
         return SplitState(self.scale, self.scale, 1 / self.scale, jnp.ones_like(self.lam))
 
-    def init(self) -> SplitState:
+    def first(self) -> SplitState:
         # The dual point that takes S + y nearest to the identity.
         eye, bound = self._eye(), self._bound()
         return SplitState(eye, eye, jnp.clip(-self.S, -bound, bound), jnp.asarray(0.5, eye.dtype))
 
-    def step(self, state: SplitState, relaxation: Any) -> SplitState:
+    def minimise(self, state: SplitState) -> jax.Array:
         _, z, y, rho = state
-        values, Q = jnp.linalg.eigh(rho * z - y - self.S, symmetrize_input=False)
+        values, Q = eigh(rho * z - y - self.S)
         # The positive root of rho·x − 1/x = value, in the form that does not cancel.
         total = jnp.abs(values) + jnp.sqrt(values**2 + 4 * rho)
         x = matmul(Q * jnp.where(values > 0, total / (2 * rho), 2 / total)[None], Q.T)
-        x = (x + x.T) / 2
-        v = y + rho * (z + relaxation * (x - z))
-        y = jnp.clip(v, -self._bound(), self._bound())
-        return SplitState(x, (v - y) / rho, y, rho)
+        return (x + x.T) / 2
 
-    def check(self, before: SplitState, state: SplitState) -> Check:
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
+        y = jnp.clip(v + rho * z, -self._bound(), self._bound())
+        return (v + rho * z - y) / rho, y
+
+    def certify(self, before: SplitState, state: SplitState) -> Certificate:
         x, z, y, rho = state
         n, eps = len(z), jnp.finfo(z.dtype).eps
         W = self.S + y
@@ -88,14 +78,16 @@ class GraphicalLasso(Problem):
         # The objective falls without end along x if its linear part does not rise.
         slope = tree.vdot(self.S, x) + self._penalty(x)
         unbounded = slope <= 4 * eps * tree.norm(self.S) * size
-        return Check(
+        return Certificate(
+            state,
+            self.report(state).objective,
             tree.norm((x - z) * self.scale),
             rho * tree.norm((z - before.z) / self.scale),
             gap,
             (Error(gap, n, floor),),
             # These bracket the typical curvature of the log-determinant.
-            jnp.clip(matched_rho(before, state), n / (size * jnp.trace(x)), tree.vdot(W, W)),
-            ((unbounded, Status.DUAL_INFEASIBLE),),
+            hint=jnp.clip(matched_rho(before, state), n / (size * jnp.trace(x)), tree.vdot(W, W)),
+            proofs=((unbounded, Status.DUAL_INFEASIBLE),),
         )
 
     def report(self, state: SplitState) -> Report:
@@ -103,10 +95,10 @@ class GraphicalLasso(Problem):
         x = jnp.where(jnp.isnan(_log_det(state.z)), state.x, state.z)
         return self._report(x, state.y)
 
-    def differentiable(self, state: SplitState, report: Report, usable: jax.Array) -> Report:
+    def equation(self, state: SplitState, report: Report, usable: jax.Array) -> Equation:
         x = report.x / self.scale
         equation = Partial(GraphicalLasso._equation, self, jnp.sign(x))
-        return attach_symmetric(equation, x, report, usable, 1000 + 10 * x.size)
+        return Equation.semidefinite(equation, x, usable, 1000 + 10 * x.size)
 
     def _equation(self, sign: jax.Array, point: jax.Array) -> tuple[jax.Array, Report]:
         """Stationarity on the support. Every other part of `point` is held at zero."""
@@ -172,5 +164,5 @@ def graphical_lasso(
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
-    data = {"S": (square("S", S), 2), "lam": (inputs.as_array("lam", lam), 0)}
-    return solve(GraphicalLasso, data, options, warm_start)
+    data = {"S": Argument(shapes.square("S", S), 2), "lam": shapes.penalty("lam", lam)}
+    return driver.solve(GraphicalLasso, data, options, inputs.warm_state(warm_start, SplitState))

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jadmm import implicit, inputs
+from jadmm import inputs
+from jadmm.driver import Certificate, Equation, Error, Report
 from jadmm.linalg import tree
-from jadmm.methods.method import Report
-from jadmm.problems._split import MAX_ITER, Check, Error, SplitState, matched_rho
-from jadmm.problems._split.sets import OverSets, solve_over_sets
+from jadmm.methods.relaxed import SplitState, matched_rho
+from jadmm.problems.over_sets import OverSets, solve_over_sets
+from jadmm.problems.splitting import MAX_ITER
 from jadmm.prox.function import Function
 from jadmm.prox.numerics import length
 from jadmm.solution import Solution, Status
@@ -26,25 +27,27 @@ def _sum(terms: Sequence[Any]) -> Any:
 class ProjectIntersection(OverSets):
     """½‖x−v‖² subject to x = zᵢ, with zᵢ in set i. The state's z and y are lists over the sets."""
 
-    def init(self) -> SplitState:
-        z = self._copies(self.point)
+    def first(self) -> SplitState:
+        z = self.image(self.point)
         return SplitState(self.point, z, tree.zeros_like(z), jnp.ones((), tree.dtype(z)))
 
-    def step(self, state: SplitState, relaxation: Any) -> SplitState:
-        _, z, y, rho = state
-        pulls = tree.sub(tree.scale(rho, z), y)
-        x = tree.scale(1 / (1 + rho * len(z)), _sum([self.point, *pulls]))
-        w = tree.add_scaled(
-            tree.add_scaled(z, relaxation, tree.sub(self._copies(x), z)), 1 / rho, y
-        )
-        z = self._project_each(w)
-        return SplitState(x, z, tree.scale(rho, tree.sub(w, z)), rho)
+    def minimise(self, state: SplitState) -> Any:
+        pulls = tree.sub(tree.scale(state.rho, state.z), state.y)
+        return tree.scale(1 / (1 + state.rho * len(pulls)), _sum([self.point, *pulls]))
 
-    def check(self, before: SplitState, state: SplitState) -> Check:
+    def image(self, x: Any) -> list[Any]:
+        return [x] * len(self.sets)
+
+    def split(self, v: Any, z: Any, rho: jax.Array) -> tuple[Any, Any]:
+        w = tree.add_scaled(z, 1 / rho, v)
+        z = self._project_each(w)
+        return z, tree.scale(rho, tree.sub(w, z))
+
+    def certify(self, before: SplitState, state: SplitState) -> Certificate:
         _, z, y, rho = state
         x, pull = z[-1], _sum(y)
         eps = float(jnp.finfo(rho.dtype).eps)
-        apart, moved = tree.sub(self._copies(x), z), tree.sub(x, self.point)
+        apart, moved = tree.sub(self.image(x), z), tree.sub(x, self.point)
         size, distance = tree.norm(x), tree.norm(moved)
         noise = 4 * eps * len(z) ** 0.5
         primal = Error(tree.norm(apart), jnp.minimum(size, distance), noise * (size + distance))
@@ -64,23 +67,22 @@ class ProjectIntersection(OverSets):
         )
         rho = jnp.clip(wanted, 1e-2, eps**-0.6)
         proofs = ((empty, Status.PRIMAL_INFEASIBLE),)
-        return Check(primal.value, dual.value, None, (primal, dual), rho, proofs)
+        errors, merit = (primal, dual), primal.value + dual.value
+        measures = distance, primal.value, dual.value, None
+        return Certificate(state, *measures, errors, merit=merit, proofs=proofs, hint=rho)
 
     def report(self, state: SplitState) -> Report:
         _, z, y, _ = state
         return Report(z[-1], z, y, length(tree.sub(z[-1], self.point)))
 
-    def differentiable(self, state: SplitState, report: Report, usable: jax.Array) -> Report:
+    def equation(self, state: SplitState, report: Report, usable: jax.Array) -> Equation:
         def equation(w: list[Any]) -> tuple[list[Any], Report]:
             z = self._project_each(w)
             y = tree.sub(w, z)
             x = tree.sub(self.point, _sum(y))
-            return tree.sub(z, self._copies(x)), self.report(state._replace(z=z, y=y))
+            return tree.sub(z, self.image(x)), self.report(state._replace(z=z, y=y))
 
-        return implicit.attach(equation, tree.add(state.z, state.y), report, usable)
-
-    def _copies(self, x: Any) -> list[Any]:
-        return [x] * len(self.sets)
+        return Equation(equation, tree.add(state.z, state.y))
 
     def _project_each(self, w: list[Any]) -> list[Any]:
         return [self.project(i, part) for i, part in enumerate(w)]

@@ -8,21 +8,12 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jadmm import inputs
+from jadmm import driver, inputs
+from jadmm.driver import Argument, Certificate, Equation, Error, Report
 from jadmm.linalg import tree
-from jadmm.methods.method import Report
-from jadmm.problems._split import (
-    MAX_ITER,
-    RELAXATION,
-    Check,
-    Error,
-    Problem,
-    SplitState,
-    attach_symmetric,
-    matched_rho,
-    shapes,
-    solve,
-)
+from jadmm.methods.relaxed import RELAXATION, SplitState, matched_rho
+from jadmm.problems import shapes
+from jadmm.problems.splitting import MAX_ITER, SplitProblem
 from jadmm.prox.affine import Toeplitz
 from jadmm.prox.eigen import eigh
 from jadmm.prox.spectral import PSDCone
@@ -35,42 +26,44 @@ def _negative_part(v: jax.Array) -> jax.Array:
     return -PSDCone().nearest(-v)
 
 
-class ToeplitzCovariance(Problem):
+class ToeplitzCovariance(SplitProblem):
     """½‖x−M‖² over Toeplitz x, subject to x = z with z semidefinite."""
 
     M: jax.Array
 
+    has_gap: ClassVar[bool] = True
     cpu_width: ClassVar[int | None] = 1
 
-    def init(self) -> SplitState:
+    def first(self) -> SplitState:
         x = _toeplitz(self.M)
         return SplitState(x, x, jnp.zeros_like(x), jnp.ones((), x.dtype))
 
-    def step(self, state: SplitState, relaxation: Any) -> SplitState:
-        _, z, y, rho = state
-        x = _toeplitz(self.M + rho * z - y) / (1 + rho)
-        v = y + rho * (z + relaxation * (x - z))
-        y = _negative_part(v)
-        return SplitState(x, (v - y) / rho, y, rho)
+    def minimise(self, state: SplitState) -> jax.Array:
+        return _toeplitz(self.M + state.rho * state.z - state.y) / (1 + state.rho)
 
-    def check(self, before: SplitState, state: SplitState) -> Check:
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
+        y = _negative_part(v + rho * z)
+        return (v + rho * z - y) / rho, y
+
+    def certify(self, before: SplitState, state: SplitState) -> Certificate:
         x, _, y, objective = self.report(state)
         dual = tree.norm(x - _toeplitz(self.M - y))
         gap = dual**2 / 2 + jnp.abs(tree.vdot(y, x))
         noise = 4 * jnp.finfo(x.dtype).eps * tree.norm(self.M)
         error = Error(gap, objective, noise * (tree.norm(y) + noise))
         rho = jnp.clip(matched_rho(before, state), 1e-3, 1e4)
-        return Check(tree.norm(state.x - state.z), dual, gap, (error,), rho)
+        primal = tree.norm(state.x - state.z)
+        return Certificate(state, objective, primal, dual, gap, (error,), hint=rho)
 
     def report(self, state: SplitState) -> Report:
         # A multiple of the identity is Toeplitz, so adding one meets both constraints at once.
         lift = jnp.maximum(-eigh(state.x)[0][0], 0)
         return self._report(state.x + lift * jnp.eye(len(self.M), dtype=lift.dtype), state.y)
 
-    def differentiable(self, state: SplitState, report: Report, usable: jax.Array) -> Report:
+    def equation(self, state: SplitState, report: Report, usable: jax.Array) -> Equation:
         equation = Partial(ToeplitzCovariance._equation, self, lax.stop_gradient(state))
         point = jnp.zeros_like(self.M[0])
-        return attach_symmetric(equation, point, report, usable, 100 + 20 * len(point))
+        return Equation.semidefinite(equation, point, usable, 100 + 20 * len(point))
 
     def _equation(self, state: SplitState, t: jax.Array) -> tuple[jax.Array, Report]:
         """Stationarity of the augmented Lagrangian in the n diagonals, orthonormally scaled.
@@ -123,4 +116,7 @@ def toeplitz_covariance(
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
-    return solve(ToeplitzCovariance, {"M": (shapes.square("M", M), 2)}, options, warm_start)
+    data = {"M": Argument(shapes.square("M", M), 2)}
+    return driver.solve(
+        ToeplitzCovariance, data, options, inputs.warm_state(warm_start, SplitState)
+    )

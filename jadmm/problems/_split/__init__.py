@@ -1,5 +1,6 @@
 """What the ready-made problems share: each splits as f(x) + g(z) and judges its own answer."""
 
+from jadmm.problems import shapes
 from jadmm.problems._split.problem import (
     Check,
     Error,
@@ -22,5 +23,6 @@ __all__ = [
     "matched_rho",
     "positive_or_one",
     "run",
+    "shapes",
     "solve",
 ]

@@ -9,20 +9,12 @@ from jax.tree_util import Partial
 from jadmm import implicit
 from jadmm.linalg import tree
 from jadmm.methods.method import Report
+from jadmm.methods.relaxed import SplitState
 from jadmm.pytree import Module
 from jadmm.solution import Status
 
 #: Conditions, each with the status that it gives. The first that holds wins.
 Cases = tuple[tuple[Any, Status], ...]
-
-
-class SplitState(NamedTuple):
-    """ADMM's iterates. The multiplier y is unscaled, so rho can change with nothing else."""
-
-    x: Any
-    z: Any
-    y: Any
-    rho: jax.Array
 
 
 class Error(NamedTuple):

@@ -47,11 +47,11 @@ def solve(
         warm_start: An earlier solution, its state, or ``None``.
         **structure: Hashable arguments, which select the code to compile.
     """
-    dtype = inputs.working_dtype([a for name, (a, _) in data.items() if name not in _PENALTIES])
-    arrays = [array for array, _ in data.values()]
+    dtype = inputs.working_dtype([a for name, (a, *_) in data.items() if name not in _PENALTIES])
+    arrays = [array for array, *_ in data.values()]
     warm = inputs.warm_state(warm_start, SplitState)
     arrays, warm = jax.tree.map(functools.partial(inputs.convert, dtype=dtype), (arrays, warm))
-    axes = tuple((name, count) for name, (_, count) in data.items())
+    axes = tuple((name, count) for name, (_, count, *_) in data.items())
     return _solve(kind, axes, tuple(structure.items()), arrays, options, warm)
 
 

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
+from jadmm.driver import Equation, Report, positive_or_one
+from jadmm.driver.equation import solve_semidefinite
 from jadmm.implicit.linear import checked_solve
 from jadmm.linalg import tree
 from jadmm.linalg.grid import differences, differences_adjoint
-from jadmm.methods.method import Report
-from jadmm.problems._split import SplitState, attach_symmetric, positive_or_one
-from jadmm.problems._split.problem import solve_semidefinite
+from jadmm.methods.relaxed import SplitState
 
 
 def lengths(field: jax.Array, isotropic: bool) -> jax.Array:
@@ -41,15 +41,14 @@ class _Frame(NamedTuple):
     slack: jax.Array  # What a jump lacks of the least length that it counts with.
 
 
-def differentiable(
+def equation_at(
     signal: jax.Array,
     lam: jax.Array,
     isotropic: bool,
     state: SplitState,
-    report: Report,
     usable: jax.Array,
-) -> Report:
-    """`report`, with derivatives in `signal` and `lam`."""
+) -> Equation:
+    """The equation at a solution, in which `signal` and `lam` have derivatives."""
     fixed, radius = lax.stop_gradient((signal, lam))
     jump = lengths(state.z, isotropic)
     index = [lax.broadcasted_iota(jnp.int32, signal.shape, k) for k in range(signal.ndim)]
@@ -68,7 +67,7 @@ def differentiable(
         slack=jnp.maximum(least * positive_or_one(radius) - jump, 0),
     )
     equation = Partial(functools.partial(_equation, isotropic), frame, signal, lam)
-    return attach_symmetric(equation, jnp.zeros_like(state.y), report, usable, _steps(signal))
+    return Equation.semidefinite(equation, jnp.zeros_like(state.y), usable, _steps(signal))
 
 
 def _steps(x: jax.Array) -> int:

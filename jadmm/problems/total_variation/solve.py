@@ -6,25 +6,27 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jadmm import inputs
+from jadmm import driver, inputs
+from jadmm.driver import Argument, Cases, Certificate, Equation, Error, Report
 from jadmm.linalg import tree
 from jadmm.linalg.grid import differences, differences_adjoint, solve_screened
 from jadmm.linalg.products import sums_and_maxima
-from jadmm.methods.method import Report
-from jadmm.problems._split import MAX_ITER, RELAXATION, Check, Error, Problem, SplitState, solve
-from jadmm.problems._split.problem import Cases
-from jadmm.problems.total_variation.derivative import differentiable, lengths
+from jadmm.methods.relaxed import RELAXATION, SplitState
+from jadmm.problems import shapes
+from jadmm.problems.splitting import MAX_ITER, SplitProblem
+from jadmm.problems.total_variation.derivative import equation_at, lengths
 from jadmm.pytree import static
 from jadmm.solution import Solution, Status
 
 
-class TotalVariation(Problem):
+class TotalVariation(SplitProblem):
     """½‖x−signal‖² + lam·Σ|z| subject to z = Dx."""
 
     signal: jax.Array
     lam: jax.Array
     isotropic: bool = static()
 
+    has_gap: ClassVar[bool] = True
     burst: ClassVar[int] = 4
 
     def rtol(self, single: bool) -> float:
@@ -33,25 +35,30 @@ class TotalVariation(Problem):
     def faults(self) -> Cases:
         return ((self.lam < 0, Status.INVALID),)
 
-    def init(self) -> SplitState:
+    def first(self) -> SplitState:
         zero = jnp.zeros((self.signal.ndim, *self.signal.shape), self.signal.dtype)
         z = jnp.where(self.lam == 0, differences(self.signal), zero)
         return SplitState(self.signal, z, zero, jnp.asarray(2, zero.dtype))
 
-    def step(self, state: SplitState, relaxation: Any) -> SplitState:
+    def minimise(self, state: SplitState) -> jax.Array:
         x, z, y, rho = state
         # Solving for the change in x keeps the transform's rounding in proportion to that change.
         gradient = x - self.signal + differences_adjoint(y + rho * (differences(x) - z))
-        x = x - solve_screened(gradient, rho)
-        v = y + rho * (z + relaxation * (differences(x) - z))
+        return x - solve_screened(gradient, rho)
+
+    def image(self, x: jax.Array) -> jax.Array:
+        return differences(x)
+
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
+        v = v + rho * z
         if self.isotropic:
             length = lengths(v, True)
             y = v * jnp.where(length > self.lam, self.lam / length, 1)
         else:
             y = jnp.clip(v, -self.lam, self.lam)
-        return SplitState(x, (v - y) / rho, y, rho)
+        return (v - y) / rho, y
 
-    def check(self, before: SplitState, state: SplitState) -> Check:
+    def certify(self, before: SplitState, state: SplitState) -> Certificate:
         x, z, y, rho = state
         objective, lam, jumps = self._objective(state)
         stationarity = x - self.signal + differences_adjoint(y)
@@ -71,13 +78,14 @@ class TotalVariation(Problem):
         # lags behind the residual that it comes from, and following it would overshoot.
         lagging = slack / 2 if self.isotropic else 10 * rho * primal
         rho = jnp.clip(rho * jnp.clip((lagging / dual) ** 0.15, 0.5, 2), 1e-2, 1e12)
-        return Check(jnp.sqrt(primal), jnp.sqrt(dual), gap, (Error(gap, objective, floor),), rho)
+        measures = objective, jnp.sqrt(primal), jnp.sqrt(dual), gap
+        return Certificate(state, *measures, (Error(gap, objective, floor),), hint=rho)
 
     def report(self, state: SplitState) -> Report:
         return Report(state.x, state.z, state.y, self._objective(state)[0])
 
-    def differentiable(self, state: SplitState, report: Report, usable: jax.Array) -> Report:
-        return differentiable(self.signal, self.lam, self.isotropic, state, report, usable)
+    def equation(self, state: SplitState, report: Report, usable: jax.Array) -> Equation:
+        return equation_at(self.signal, self.lam, self.isotropic, state, usable)
 
     def _objective(self, state: SplitState) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The objective at x, the lam that it was taken at, and the length of each difference."""
@@ -139,6 +147,7 @@ def total_variation(
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
-    data = {"y": (y, int(ndim)), "lam": (inputs.as_array("lam", lam), 0)}
+    data = {"y": Argument(y, int(ndim)), "lam": shapes.penalty("lam", lam)}
     isotropic = inputs.flag("isotropic", isotropic) and ndim > 1
-    return solve(TotalVariation, data, options, warm_start, isotropic=isotropic)
+    warm = inputs.warm_state(warm_start, SplitState)
+    return driver.solve(TotalVariation, data, options, warm, isotropic=isotropic)

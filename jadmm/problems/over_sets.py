@@ -1,15 +1,15 @@
 """Problems whose data are sets and a point. They solve one instance."""
 
-import functools
-from typing import Any
+from typing import Self
 
-import jax
+import chex
 import jax.numpy as jnp
 
-from jadmm import inputs, loop, prox
+from jadmm import driver, inputs, prox
+from jadmm.driver import Argument, Cases, Certificate
 from jadmm.linalg import tree
-from jadmm.problems._split.problem import Cases, Problem, SplitState
-from jadmm.problems._split.run import run
+from jadmm.methods.relaxed import SplitState
+from jadmm.problems.splitting import SplitProblem
 from jadmm.prox.function import Function, as_function
 from jadmm.solution import Solution, Status
 
@@ -20,37 +20,48 @@ _NOT_SETS = (
 )
 
 
-class OverSets(Problem):
+class OverSets(SplitProblem):
     """Sets that are known only by their projections."""
 
     sets: list[Function]
-    point: Any
+    point: chex.ArrayTree
+
+    @classmethod
+    def of(cls, sets: list[Function], point: chex.ArrayTree) -> Self:  # type: ignore[override]
+        for member in sets:
+            member.check(point)
+        return cls([member.prepare() for member in sets], point)
+
+    def opening(self, state: SplitState, options: inputs.Options, warm: bool) -> Certificate:
+        # The start need not be feasible, so its objective says nothing of it.
+        opening = super().opening(state, options, warm)
+        return opening._replace(merit=jnp.full_like(state.rho, jnp.inf))
 
     def faults(self) -> Cases:
         return ((~tree.every([member.valid() for member in self.sets]), Status.INVALID),)
 
-    def project(self, i: int, v: Any) -> Any:
+    def project(self, i: int, v: chex.ArrayTree) -> chex.ArrayTree:
         """The point of set i that is nearest to v."""
         return self.sets[i].prox(v, jnp.ones((), tree.dtype(v)))
 
 
 def solve_over_sets(
     kind: type[OverSets],
-    sets: dict[str, Any],
+    sets: dict[str, Function],
     name: str,
-    point: Any,
+    point: chex.ArrayTree,
     options: inputs.Options,
-    warm_start: Any,
+    warm_start: object,
 ) -> Solution:
     """Solve ``kind(sets, point)``. The keys of `sets` and `name` are the arguments' names."""
-    members = [_as_set(*item) for item in sets.items()]
-    point = inputs.point(name, point)
-    warm = inputs.warm_state(warm_start, SplitState)
-    convert = functools.partial(inputs.convert, dtype=inputs.working_dtype(point))
-    return _solve(kind, members, point, jax.tree.map(convert, warm), options)
+    arguments = {
+        "sets": Argument([_as_set(*item) for item in sets.items()], None, infinite=True),
+        name: Argument(inputs.point(name, point), None),
+    }
+    return driver.solve(kind, arguments, options, inputs.warm_state(warm_start, SplitState))
 
 
-def _as_set(name: str, given: Any) -> Function:
+def _as_set(name: str, given: object) -> Function:
     member = as_function(name, given)
     # A wrapper or a projection of the user's own may be a set, so only the catalogue is refused.
     if isinstance(member, _NOT_SETS):
@@ -59,17 +70,3 @@ def _as_set(name: str, given: Any) -> Function:
             "To minimise a function over a set, use jadmm.admm."
         )
     return member
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _solve(
-    kind: type[OverSets], sets: list[Function], point: Any, warm: Any, options: inputs.Options
-) -> Solution:
-    sets, point = loop.varying((tree.cast(sets, tree.dtype(point)), point))
-    for member in sets:
-        member.check(point)
-    # A set may have infinite bounds.
-    finite = [~jnp.isnan(leaf) for leaf in jax.tree.leaves(sets)], jax.tree.map(jnp.isfinite, point)
-    with jax.default_matmul_precision("highest"):
-        problem = kind([member.prepare() for member in sets], point)
-        return run(problem, options, warm, tree.every(finite))

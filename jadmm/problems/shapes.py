@@ -3,6 +3,7 @@
 from typing import Any
 
 from jadmm import inputs
+from jadmm.driver import Argument
 
 
 def matrix(name: str, value: Any, meaning: str = "(..., m, n)") -> Any:
@@ -26,8 +27,13 @@ def square(name: str, value: Any) -> Any:
     return value
 
 
-def system(A: Any, b: Any, name: str = "b") -> dict[str, tuple[Any, int]]:
-    """A matrix and a vector with an entry for each of its rows, as `solve` takes them."""
+def system(A: Any, b: Any, name: str = "b") -> dict[str, Argument]:
+    """A matrix and a vector with an entry for each of its rows, as `driver.solve` takes them."""
     A, b = matrix("A", A), inputs.as_array(name, b, 1, "(..., m)")
     inputs.check_rows(A, b, name)
-    return {"A": (A, 2), name: (b, 1)}
+    return {"A": Argument(A, 2), name: Argument(b, 1)}
+
+
+def penalty(name: str, value: Any) -> Argument:
+    """One number for each instance, which may be infinite."""
+    return Argument(inputs.as_array(name, value), 0, infinite=True)

@@ -1,0 +1,52 @@
+"""The equation through which a problem's answer is differentiated."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from jadmm import implicit
+from jadmm.linalg import tree
+
+
+class Equation(NamedTuple):
+    """The arguments of `implicit.attach`.
+
+    Attributes:
+        fn: Maps w to F(w), and to the `Report` as a function of w.
+        point: The w at which F is zero.
+        solver: Solves with a symmetric ∂F/∂w, if the problem knows how.
+    """
+
+    fn: Callable[[chex.ArrayTree], tuple[chex.ArrayTree, chex.ArrayTree]]
+    point: chex.ArrayTree
+    solver: Partial | None = None
+
+    @classmethod
+    def semidefinite(
+        cls, fn: Partial, point: chex.ArrayTree, usable: jax.Array, steps: int
+    ) -> "Equation":
+        """An equation whose Jacobian suits at most `steps` steps of conjugate gradients.
+
+        For second derivatives, it must stay symmetric to first order as the point and data move.
+        """
+
+        def solver(fn: Partial, point: chex.ArrayTree, rhs: chex.ArrayTree) -> chex.ArrayTree:
+            return solve_semidefinite(jax.linearize(lambda w: fn(w)[0], point)[1], rhs, steps)
+
+        point = batched_like(usable, point)
+        return cls(fn, point, Partial(solver, fn, point))
+
+
+def batched_like(usable: jax.Array, point: chex.ArrayTree) -> chex.ArrayTree:
+    """`point` with every batch axis that its tangent has, which second derivatives need."""
+    return jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0), point)
+
+
+def solve_semidefinite(apply: Callable, rhs: chex.ArrayTree, steps: int) -> chex.ArrayTree:
+    """Conjugate gradients, to a residual a little below the one that a derivative must meet."""
+    tolerance = float(jnp.finfo(tree.dtype(rhs)).eps) ** 0.62
+    return implicit.conjugate_gradients(apply, rhs, tolerance=tolerance, max_iter=steps)

@@ -1,0 +1,144 @@
+"""The compiled program: broadcast, run the phases, blank failures and attach the derivative."""
+
+import functools
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jadmm import implicit, inputs, loop
+from jadmm.driver.problem import Problem, Report
+from jadmm.driver.progress import Progress, start, through
+from jadmm.inputs import Options
+from jadmm.linalg import tree
+from jadmm.loop import record
+from jadmm.pytree import Module, static
+from jadmm.solution import Solution
+
+
+class Role(NamedTuple):
+    """What the program knows of an argument. See `Argument`."""
+
+    name: str
+    ndim: int | None
+    infinite: bool
+    screened: bool
+
+
+class Plan(NamedTuple):
+    """All that selects the code to compile."""
+
+    kind: type[Problem]
+    roles: tuple[Role, ...]
+    structure: tuple[tuple[str, Hashable], ...]
+    dtype: np.dtype
+
+    def batches(self, data: Sequence[chex.ArrayTree], warm: chex.ArrayTree) -> dict[str, tuple]:
+        """The leading axes of each argument, and last those of the warm start."""
+        found = {
+            role.name: ()
+            if role.ndim is None or value is None
+            else np.shape(value)[: np.ndim(value) - role.ndim]
+            for role, value in zip(self.roles, data, strict=True)
+        }
+        leaves = [] if self.roles[0].ndim is None else jax.tree.leaves(warm)
+        return found | {"warm_start": min(map(np.shape, leaves), key=len, default=())}
+
+
+class Packed(Module):
+    """A solution that holds each array once, since a program copies what it returns twice."""
+
+    arrays: list[jax.Array]
+    layout: tuple = static()
+
+    def __post_init__(self) -> None:
+        pass
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Packed":
+        """Find the leaves that are one array."""
+        leaves, structure = jax.tree.flatten(solution)
+        distinct = {id(leaf): leaf for leaf in leaves}
+        places = tuple(list(distinct).index(id(leaf)) for leaf in leaves)
+        return cls(list(distinct.values()), (structure, places))
+
+    def unpacked(self) -> Solution:
+        """The solution, whose equal fields share their memory."""
+        structure, places = self.layout
+        return structure.unflatten([self.arrays[place] for place in places])
+
+    def with_report(self, report: Report) -> "Packed":
+        """The same solution, with other arrays for its first fields."""
+        arrays = list(self.arrays)
+        for place, leaf in reversed(
+            list(zip(self.layout[1], jax.tree.leaves(report), strict=False))
+        ):
+            arrays[place] = leaf
+        return self.replace(arrays=arrays)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def whole(plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, options: Options) -> Packed:
+    """Every phase, and the derivative."""
+    batches = plan.batches(data, warm)
+    count = math.prod(inputs.batch_shape(**batches))
+    options = tree.cast(lax.stop_gradient(options), plan.dtype)
+    matrices = plan.kind.matrices
+
+    def forward(shared: bool, _: object, *given: Any) -> tuple[Packed, chex.ArrayTree]:
+        problem, options, warm, finite = given
+        problem = problem.prepare(shared)
+        phases = problem.phases(options)
+        spacing = problem.spacing or min(phase.burst for phase in phases)
+        progress = start(problem, options, warm, finite, spacing)
+        for phase in phases:
+            progress = through(phase, problem, options, progress)
+        return _solution(problem, options, progress), progress.best.point
+
+    def instance(*args: chex.ArrayTree) -> Packed:
+        *data, warm = args
+        problem = plan.kind.of(*data, **dict(plan.structure))
+        given = (data[:matrices], problem, options, warm, _finite(plan, data))
+        if count > 1 or not matrices:
+            own = np.broadcast_shapes(*list(batches.values())[:matrices])
+            packed, point = implicit.detached(lambda: forward(math.prod(own) < count, *given))
+        else:  # Only an enclosing vmap knows what is shared.
+            packed, point = loop.by_sharing(forward, *lax.stop_gradient(given))
+        solution = packed.unpacked()
+        report = Report(solution.x, solution.z, solution.dual, solution.objective)
+        usable = record.has_derivative(solution.status)
+        fn, point, solver = problem.equation(point, report, usable)
+        return packed.with_report(implicit.attach(fn, point, report, usable, solver))
+
+    args = loop.varying(tree.cast((*data, warm), plan.dtype))
+    with jax.default_matmul_precision("highest"):
+        return loop.broadcast(instance, args, list(batches.values()))
+
+
+def _finite(plan: Plan, data: Sequence[chex.ArrayTree]) -> jax.Array:
+    return tree.every(
+        [
+            ~jnp.isnan(leaf) if role.infinite else jnp.isfinite(leaf)
+            for role, value in zip(plan.roles, data, strict=True)
+            for leaf in jax.tree.leaves(value if role.screened else None)
+        ]
+    )
+
+
+def _solution(problem: Problem, options: Options, end: Progress) -> Packed:
+    status, best = end.verdict(options), end.best
+    state = problem.export(end.state, best.point, status)
+    fields = (problem.report(best.point), (best.primal, best.dual, best.gap), state)
+    failed = record.has_failed(status)
+    blanked = {
+        id(leaf): jnp.where(failed, jnp.nan, leaf) if tree.is_float(leaf) else leaf
+        for leaf in jax.tree.leaves(fields)
+    }
+    report, measures, state = jax.tree.map(lambda leaf: blanked[id(leaf)], fields)
+    values = (*report, status, end.iterations, *measures, state, end.history)
+    return Packed.of(Solution(*values))

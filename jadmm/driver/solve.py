@@ -1,0 +1,58 @@
+"""The driver's entry: from checked arguments to a `Solution`."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import chex
+import jax
+
+from jadmm import inputs
+from jadmm.driver import program
+from jadmm.driver.problem import Problem
+from jadmm.linalg import tree
+from jadmm.solution import Solution
+
+
+class Argument(NamedTuple):
+    """One of a problem's data.
+
+    Attributes:
+        value: An array, or ``None``.
+        ndim: The number of axes of one instance. Any before them broadcast. If it is ``None``,
+            `value` may be any pytree, and is one instance's.
+        infinite: Whether it may be infinite, as a penalty or a bound may. It then has no say in
+            the dtype.
+        screened: Whether the driver looks for NaN in it. If not, the problem's `faults` must.
+    """
+
+    value: chex.ArrayTree
+    ndim: int | None
+    infinite: bool = False
+    screened: bool = True
+
+
+def solve(
+    kind: type[Problem],
+    arguments: dict[str, Argument],
+    options: inputs.Options,
+    warm: chex.ArrayTree,
+    **structure: Hashable,
+) -> Solution:
+    """Solve ``kind.of(*values, **structure)`` over the arguments' leading axes.
+
+    Args:
+        kind: The problem.
+        arguments: Its data, by the names that the user knows. Put matrices first.
+        options: The common keywords.
+        warm: A state from `inputs.warm_state`, or ``None``.
+        **structure: What else selects the code to compile.
+    """
+    dtype = inputs.working_dtype([a.value for a in arguments.values() if not a.infinite])
+    data = [
+        a.value if a.ndim is None or a.value is None else inputs.convert(a.value, dtype)
+        for a in arguments.values()
+    ]
+    warm = jax.tree.map(lambda a: inputs.convert(a, dtype) if tree.is_float(a) else a, warm)
+    roles = tuple(program.Role(name, *argument[1:]) for name, argument in arguments.items())
+    plan = program.Plan(kind, roles, tuple(structure.items()), dtype)
+    return program.whole(plan, data, warm, options).unpacked()
