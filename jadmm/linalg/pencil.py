@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jadmm.linalg import lapack
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.pytree import Module
 
@@ -29,10 +30,10 @@ class Pencil(Module):
         both = H + weight * G
         # A unit diagonal keeps the digits of variables in small units.
         scale = lax.rsqrt(_positive(jnp.diagonal(both)))
-        values, vectors = jnp.linalg.eigh(scale[:, None] * both * scale)
+        values, vectors = lapack.eigh(scale[:, None] * both * scale[None])
         kept = values > noise * values[-1]
-        W = scale[:, None] * vectors * jnp.where(kept, lax.rsqrt(_positive(values)), 0)
-        share, turn = jnp.linalg.eigh(matmul(W.T, matmul(weight * G, W)))
+        W = scale[:, None] * vectors * jnp.where(kept, lax.rsqrt(_positive(values)), 0)[None]
+        share, turn = lapack.eigh(matmul(W.T, matmul(weight * G, W)))
         Q, share = matmul(W, turn), jnp.clip(share, 0, 1)
         # Rounding must not make either part too small, which would overshoot at an extreme rho.
         return cls(Q, 1 - share + noise, (share + noise) / weight)
