@@ -79,7 +79,11 @@ class Blocks(Function):
     def prox_from(self, v: Any, step: Any, start: Any, tolerance: Any) -> Any:
         """Each block's inner iteration, with an equal share of the tolerance."""
         share = tolerance / (self.count or 1) ** 0.5
-        return self.each(lambda f, v, start: f.prox_from(v, step, start, share), v, start)
+
+        def part(f: Any, v: Any, start: Any) -> Any:
+            return f.prox_from(v, step, start, share) if f.offers(Iterative) else f.prox(v, step)
+
+        return self.each(part, v, start)
 
     def gradient(self, x: Any) -> Any:
         """∇fᵢ(xᵢ), for each block."""
@@ -91,7 +95,9 @@ class Blocks(Function):
 
     def offers(self, protocol: type) -> bool:
         parts = self.fs if isinstance(self.fs, tuple) else (self.fs,)
-        passed_on = protocol in (Differentiable, Iterative, QuadraticForm, Tiltable)
+        if protocol is Iterative:
+            return any(f.offers(Iterative) for f in parts) and self.offers(Differentiable)
+        passed_on = protocol in (Differentiable, QuadraticForm, Tiltable)
         return passed_on and all(f.offers(protocol) for f in parts)
 
     def check(self, x: Any) -> None:

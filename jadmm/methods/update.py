@@ -78,6 +78,9 @@ class Update(NamedTuple):
     def __call__(self, start: Any, v: Any, rho: jax.Array) -> Any:
         """The minimiser, or a step towards it from `start` that stands still only there."""
         f, A, way = self.f, self.A, self.way
+        if way is Way.PROX and self.exact and f.offers(Iterative):
+            # v may lie outside f's domain, where no descent could begin.
+            return f.prox_from(*self._as_prox(start, v, rho), start, 0)
         if way is Way.PROX:
             return f.prox(*self._as_prox(start, v, rho))
         if way is Way.LINEARISED:
