@@ -15,7 +15,7 @@ def static(**kwargs: Any) -> Any:
 def _is_numbers(value: Any) -> bool:
     if isinstance(value, list) or type(value) is tuple:
         return len(value) > 0 and all(map(_is_numbers, value))
-    return isinstance(value, int | float | np.number)
+    return isinstance(value, int | float | complex | np.number)
 
 
 def as_leaf(value: Any) -> Any:

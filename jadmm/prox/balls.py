@@ -19,6 +19,7 @@ from jadmm.prox.function import (
     non_negative,
     spread,
 )
+from jadmm.prox.modulus import of_modulus
 from jadmm.prox.norms import share_within
 from jadmm.prox.numerics import length, nonzero, weighted, with_value
 
@@ -41,6 +42,7 @@ class _Ball(Bounded):
         return like(self.radius, x)
 
 
+@of_modulus
 class L2Ball(_Ball):
     """The set ‖x−center‖₂ ≤ radius, for one number `radius` ≥ 0. `center` broadcasts to x."""
 
@@ -67,6 +69,7 @@ class L2Ball(_Ball):
         check_entrywise(self, x, "center")
 
 
+@of_modulus
 class L1Ball(_Ball):
     """The set ‖x‖₁ ≤ radius, for one number `radius` ≥ 0."""
 

@@ -17,9 +17,11 @@ from jadmm.prox.function import (
     non_negative,
     spread,
 )
+from jadmm.prox.modulus import of_modulus
 from jadmm.prox.numerics import nonzero, quotient
 
 
+@of_modulus
 class SquaredL2(Function):
     """f(x) = (weight/2)·‖x−center‖², where `weight` ≥ 0 and `center` broadcast to x."""
 

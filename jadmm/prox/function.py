@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,17 +148,32 @@ def as_function(name: str, f: Any) -> Function:
     return Custom(f.prox, f if callable(f) else None)
 
 
+def is_complex(x: chex.ArrayTree) -> bool:
+    """Whether any leaf holds complex numbers."""
+    return any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
+
+
+def _real(leaf: chex.Numeric, dtype: np.dtype) -> jax.Array:
+    if jnp.iscomplexobj(leaf):
+        raise TypeError(
+            "Complex numbers have no meaning here. Only the values and proxes of norms, their "
+            "balls, SquaredL2, ElasticNet and Huber take a complex argument. Elsewhere, pass the "
+            "real and imaginary parts as entries of a real array."
+        )
+    return jnp.asarray(leaf, dtype)
+
+
 def as_point(x: Any) -> Any:
     """An array or a pytree of arrays, in one floating-point dtype."""
     x = as_leaf(x)
     dtype = working_dtype(x)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x)
+    return jax.tree.map(lambda leaf: _real(leaf, dtype), x)
 
 
 def like(parameters: Any, x: Any) -> Any:
     """Every leaf of `parameters`, integers too, in x's dtype."""
     dtype = tree.dtype(x)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), parameters)
+    return jax.tree.map(lambda leaf: _real(leaf, dtype), parameters)
 
 
 def spread(parameter: Any, x: Any) -> Any:
@@ -175,7 +191,7 @@ def entrywise(fn: Callable[..., Any], x: Any, *parameters: Any) -> Any:
     leaves, structure = jax.tree.flatten(as_point(x))
     columns = [_for_each_leaf(parameter, structure) for parameter in parameters]
     results = [
-        fn(leaf, *(jnp.asarray(value, leaf.dtype) for value in values))
+        fn(leaf, *(_real(value, leaf.dtype) for value in values))
         for leaf, *values in zip(leaves, *columns, strict=True)
     ]
     return jax.tree.unflatten(structure, results)

@@ -17,12 +17,14 @@ from jadmm.prox.function import (
     like,
     non_negative,
 )
+from jadmm.prox.modulus import of_modulus
 from jadmm.prox.numerics import nonzero, with_rule
 
 # The first guess is within 1.3 of the root, from where six steps reach the last digit of float64.
 _NEWTON_STEPS = 7
 
 
+@of_modulus
 class Huber(Function):
     """f(x) = Σ xᵢ²/2 up to |xᵢ| = delta, and delta·(|xᵢ|−delta/2) beyond. `delta` broadcasts."""
 

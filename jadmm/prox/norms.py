@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jadmm.linalg import tree
 from jadmm.prox.domains import Homogeneous
 from jadmm.prox.function import as_point, check_scalar, entries, like, non_negative
+from jadmm.prox.modulus import of_modulus
 from jadmm.prox.numerics import largest, length, nonzero, root, weighted
 from jadmm.pytree import as_leaf, static
 
@@ -22,6 +23,7 @@ def share_within(norm: jax.Array, radius: jax.Array) -> jax.Array:
     return jnp.where(inside, 1, jnp.where(inside, 0, radius) / nonzero(jnp.where(inside, 0, norm)))
 
 
+@of_modulus
 class L2Norm(Homogeneous):
     """f(x) = weight·‖x‖₂ over all entries, for one number `weight` ≥ 0."""
 
@@ -50,6 +52,7 @@ class L2Norm(Homogeneous):
         return like(self.weight, x)
 
 
+@of_modulus
 class GroupL2(Homogeneous):
     """f(x) = Σ weight_g·‖x_g‖₂ over groups that do not overlap.
 

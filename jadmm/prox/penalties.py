@@ -17,6 +17,7 @@ from jadmm.prox.function import (
     like,
     non_negative,
 )
+from jadmm.prox.modulus import of_modulus
 from jadmm.prox.numerics import nonzero, quotient, weighted
 
 
@@ -25,6 +26,7 @@ def soft_threshold(v: jax.Array, threshold: Any) -> jax.Array:
     return jnp.where(jnp.abs(v) < threshold, 0, v - jnp.where(v < 0, -threshold, threshold))
 
 
+@of_modulus
 class L1(Homogeneous):
     """f(x) = Σ weightᵢ·|xᵢ|, where `weight` ≥ 0 broadcasts to x."""
 
@@ -46,6 +48,7 @@ class L1(Homogeneous):
         return non_negative(self.weight)
 
 
+@of_modulus
 class ElasticNet(Function):
     """f(x) = l1·‖x‖₁ + (l2/2)·‖x‖², where `l1` ≥ 0 and `l2` ≥ 0 broadcast to x."""
 

@@ -15,11 +15,13 @@ from jadmm.prox.function import (
     as_point,
     check_matrix,
     check_scalar,
+    is_complex,
     like,
     non_negative,
     rounding,
 )
 from jadmm.prox.numerics import nonzero, significant, weighted, with_value
+from jadmm.pytree import as_leaf
 
 
 class PSDCone(Cone):
@@ -87,6 +89,8 @@ class Nuclear(Homogeneous):
     weight: Any = 1.0
 
     def __call__(self, x: Any) -> jax.Array:
+        if is_complex(x := as_leaf(x)):
+            return self(self._as_real(x)) / 2
         x = self._matrix(x)
         x = x.T if x.shape[0] < x.shape[1] else x
         U, values, Vt = svd(x)
@@ -98,6 +102,9 @@ class Nuclear(Homogeneous):
         return weighted(like(self.weight, x), with_value(total, jnp.sum(values)))
 
     def prox(self, v: Any, step: Any) -> jax.Array:
+        if is_complex(v := as_leaf(v)):
+            columns = self.prox(self._as_real(v), step)[:, : v.shape[1]]
+            return lax.complex(*jnp.split(columns, 2))
         v = self._matrix(v)
         return _split(v, like(self.weight, v) * like(step, v))[0]
 
@@ -115,6 +122,11 @@ class Nuclear(Homogeneous):
     def _matrix(self, x: Any) -> jax.Array:
         self.check(x)
         return as_point(x)
+
+    def _as_real(self, x: jax.Array) -> jax.Array:
+        """The real matrix that acts as a complex one does. It has each singular value twice."""
+        self.check(x)
+        return jnp.block([[x.real, -x.imag], [x.imag, x.real]])
 
 
 def _split(v: jax.Array, level: jax.Array) -> tuple[jax.Array, jax.Array]:
