@@ -26,6 +26,7 @@ from jadmm.problems.qp import qp
 from jadmm.problems.sparse_logistic import sparse_logistic
 from jadmm.problems.toeplitz_covariance import toeplitz_covariance
 from jadmm.problems.total_variation import total_variation
+from jadmm.pytree import register_for_export as _register_for_export
 from jadmm.scale import shard, stream
 from jadmm.solution import Solution, Status
 
@@ -66,3 +67,5 @@ __all__ = [
     "total_variation",
     "tuning",
 ]
+
+_register_for_export(__name__)

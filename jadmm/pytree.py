@@ -1,10 +1,15 @@
 """The base class that makes functions, methods and results immutable JAX pytrees."""
 
+import ast
 import dataclasses
+import sys
 from typing import Any, Self, dataclass_transform
 
 import jax
 import numpy as np
+
+# JAX refuses a second registration, which reloading the package would make.
+_exportable: set[type] = set()
 
 
 def static(**kwargs: Any) -> Any:
@@ -65,3 +70,26 @@ class Module:
         module = object.__new__(type(self))
         vars(module).update(vars(self), **changes)
         return module
+
+
+def register_for_export(package: str) -> None:
+    """Let `jax.export` serialise each `Module` and named tuple in a package's loaded modules.
+
+    A solver's state may hold any of them, and a process must know it to read an export.
+    """
+    modules = [module for name, module in sys.modules.copy().items() if name.startswith(package)]
+    kinds = {kind for module in modules for kind in vars(module).values() if isinstance(kind, type)}
+    for kind in kinds:
+        name = f"{kind.__module__}.{kind.__qualname__}"
+        if not name.startswith(f"{package}.") or kind is Module or kind in _exportable:
+            continue
+        _exportable.add(kind)
+        if hasattr(kind, "_fields"):
+            jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+        elif issubclass(kind, Module):
+            jax.export.register_pytree_node_serialization(
+                kind,
+                serialized_name=name,
+                serialize_auxdata=lambda fixed: repr(fixed).encode(),
+                deserialize_auxdata=lambda text: ast.literal_eval(bytes(text).decode()),
+            )

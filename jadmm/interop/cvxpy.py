@@ -17,7 +17,8 @@ try:
     from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 except ImportError as error:
     raise ImportError(
-        'jadmm.interop.cvxpy needs CVXPY. In your clone of jadmm, run: pip install ".[cvxpy]"'
+        "jadmm.interop.cvxpy needs CVXPY 1.8 or later. In your clone of jadmm, run: "
+        'pip install ".[cvxpy]"'
     ) from error
 
 _STATUSES = {
@@ -42,6 +43,13 @@ class JADMM(QpSolver):
     def __init__(self, **options: Any) -> None:
         super().__init__()
         self.options = _checked(options)
+
+    def __eq__(self, other: object) -> bool:
+        # CVXPY keeps a problem's reductions for as long as it is given an equal solver.
+        return isinstance(other, JADMM) and type(self) is type(other) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     def name(self) -> str:
         """The name that CVXPY reports."""

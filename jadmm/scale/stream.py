@@ -1,13 +1,15 @@
 """`jadmm.stream`: more instances than fit in memory, a chunk at a time."""
 
+import contextlib
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 
-from jadmm import inputs
+from jadmm import inputs, target
 from jadmm.scale.program import Program, program
 
 _solve = jax.jit(Program.batched, static_argnums=0)
@@ -47,12 +49,28 @@ def stream(
     # The new lambda makes JAX read afresh what fn closes over.
     solve, constants = program(jax.make_jaxpr(lambda *row: fn(*row), return_shape=True)(*rows))
     width = min(int(chunk_size), max(lengths[0], 1))
-    return _chunks(solve, jax.device_put(constants), sources, width, progress)
+    chunks = _chunks(solve, jax.device_put(constants), sources, width, progress)
+    settings = (jax.enable_x64, jax.default_device, target.overrides)
+    return _under({setting: setting.value for setting in settings}, chunks)
+
+
+def _under(settings: dict, chunks: Generator) -> Iterator[chex.ArrayTree]:
+    """Make each chunk under the settings of the call, which may have ended before it is read."""
+    with contextlib.closing(chunks):
+        while True:
+            with contextlib.ExitStack() as stack:
+                for setting, value in settings.items():
+                    stack.enter_context(setting(value))
+                try:
+                    result = next(chunks)
+                except StopIteration:
+                    return
+            yield result
 
 
 def _chunks(
     solve: Program, constants: list[Any], sources: list[Any], width: int, progress: bool
-) -> Iterator[Any]:
+) -> Generator:
     from tqdm import tqdm
 
     total = sources[0].shape[0]

@@ -85,3 +85,15 @@ def test_a_missing_cvxpy_gives_the_install_command(monkeypatch):
     monkeypatch.delitem(sys.modules, "jadmm.interop.cvxpy")
     with pytest.raises(ImportError, match=r'pip install ".\[cvxpy\]"'):
         importlib.import_module("jadmm.interop.cvxpy")
+
+
+def test_a_new_solver_object_reuses_the_reductions_unless_its_options_differ():
+    x, target = cp.Variable(2), cp.Parameter()
+    problem = cp.Problem(cp.Maximize(target * x[0] + x[1]), [x >= 1, cp.sum(x) <= 3])
+    chains = []
+    for target.value, wanted in ((2, [2, 1]), (0.5, [1, 2])):
+        problem.solve(solver=JADMM())
+        np.testing.assert_allclose(x.value, wanted, atol=1e-7)
+        chains.append(problem.get_problem_data(JADMM())[1])
+    assert chains[0] is chains[1]
+    assert problem.get_problem_data(JADMM(max_iter=1))[1].solver.options == {"max_iter": 1}

@@ -141,3 +141,15 @@ def test_mistakes_are_raised_at_the_call(changes, error, words):
 def test_traced_data_are_refused():
     with pytest.raises(TypeError, match="under jit"):
         jax.jit(lambda data: list(chunks(jnp.sum, data)))(DATA)
+
+
+@pytest.mark.parametrize("wide", [True, False])
+def test_a_stream_keeps_the_precision_of_its_call_and_does_not_impose_it_on_its_reader(wide):
+    with jax.enable_x64(wide):
+        stream = chunks(lambda row: row[jnp.argmax(row)] / 3, DATA)
+    with jax.enable_x64(not wide):
+        results = [(np.asarray(chunk), jax.config.jax_enable_x64) for chunk in stream]
+    values = np.concatenate([chunk for chunk, _ in results])
+    assert values.dtype == ("float64" if wide else "float32")
+    assert {setting for _, setting in results} == {not wide}
+    assert_close(values, DATA[:, -1] / 3, 1e-14 if wide else 1e-6)
