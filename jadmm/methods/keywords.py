@@ -22,13 +22,13 @@ _MEANINGS = {
 }
 
 
-def with_common_keywords(solver: Solver) -> Solver:
+def with_common_keywords(solver: Solver, **meanings: str) -> Solver:
     """Add to a docstring's arguments the shared keywords that it takes and does not describe."""
     if solver.__doc__ is not None:
         own, heading, rest = inspect.cleandoc(solver.__doc__).partition("\n\nReturns:")
         for name in inspect.signature(solver).parameters:
             if name in _MEANINGS and f"\n    {name}:" not in own:
-                entry = f"{name}: {_MEANINGS[name]}"
+                entry = f"{name}: {meanings.get(name, _MEANINGS[name])}"
                 own += "\n" + textwrap.fill(
                     entry, 96, initial_indent=" " * 4, subsequent_indent=" " * 8
                 )

@@ -7,24 +7,18 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import inputs
+from jadmm.driver import Cases, Certificate, Report, positive_or_one
 from jadmm.linalg import tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
-from jadmm.methods.method import Report
-from jadmm.problems._composite import Composite, column_norms, orthonormaliser
-from jadmm.problems._split import (
-    MAX_ITER,
-    RELAXATION,
-    Check,
-    SplitState,
-    positive_or_one,
-    shapes,
-    solve,
-)
-from jadmm.problems._split.problem import Cases
+from jadmm.methods.relaxed import RELAXATION, SplitState
+from jadmm.problems import shapes
+from jadmm.problems.penalised import Penalised, solve, with_keywords
+from jadmm.problems.penalised.scaling import column_norms, orthonormaliser
+from jadmm.problems.splitting import MAX_ITER
 from jadmm.solution import Solution, Status
 
 
-class BasisPursuit(Composite):
+class BasisPursuit(Penalised):
     """The dual problem, which has one unknown for each row: max ⟨target, x⟩ with |Qx| ≤ 1.
 
     Q = AᵀT is orthonormal. The multiplier y is the user's x, in units of `unit`.
@@ -63,7 +57,7 @@ class BasisPursuit(Composite):
     def D(self, x: jax.Array) -> jax.Array:
         return matvec(self.Q, x)
 
-    def split(self, v: jax.Array, z: jax.Array, rho: Any) -> tuple[jax.Array, jax.Array]:
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
         # Where z is already ±1, no multiple of rho is added to v and then taken off again.
         above, below = v + rho * (z - 1), v + rho * (z + 1)
         y = jnp.where(above > 0, above, jnp.where(below < 0, below, 0))
@@ -88,16 +82,17 @@ class BasisPursuit(Composite):
     def unscaled(self, primal: jax.Array, dual: jax.Array) -> tuple[jax.Array, jax.Array]:
         return primal, matvec(self.A, matvec(self.Q, dual)) * self.unit
 
-    def check(self, before: SplitState, state: SplitState) -> Check:
+    def examine(self, state: SplitState) -> Certificate:
         # The roles of the residuals swap on the way back from the dual problem.
-        check = super().check(before, state)
-        return check._replace(primal=check.dual, dual=check.primal)
+        found = super().examine(state)
+        return found._replace(primal=found.dual, dual=found.primal)
 
     def report(self, state: SplitState) -> Report:
         x = state.y * self.unit
         return Report(x, x, -matvec(self.T, state.x), jnp.sum(jnp.sign(x) * x))
 
 
+@with_keywords
 def basis_pursuit(
     A: Any,
     b: Any,
@@ -117,15 +112,6 @@ def basis_pursuit(
     Args:
         A: Shape (..., m, n), of any rank.
         b: Shape (..., m).
-        atol: An instance has converged when its primal and dual residuals are each at most
-            atol + rtol·(the size of their terms). The default is their rounding floor.
-        rtol: The default is 1e-5 in float32 and 1e-9 in float64.
-        max_iter: The limit on steps.
-        rho: A fixed penalty, for the scaled data. ``None`` adapts it per instance, and lets Newton
-            steps finish what ADMM leaves.
-        relaxation: Over-relaxation in (0, 2).
-        warm_start: An earlier solution or its state. The data may have changed.
-        history: Whether to record each check.
 
     Returns:
         A `Solution` in which `x` has shape (..., n) and exact zeros, and `z` is `x`. `dual` is the

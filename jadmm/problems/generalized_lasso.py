@@ -5,11 +5,14 @@ from typing import Any
 import jax
 
 from jadmm import inputs
+from jadmm.driver import Argument
 from jadmm.linalg.pencil import Pencil
 from jadmm.linalg.products import matmul, matvec
-from jadmm.problems._composite import column_norms, constant
-from jadmm.problems._composite.regression import Regression
-from jadmm.problems._split import MAX_ITER, RELAXATION, shapes, solve
+from jadmm.methods.relaxed import RELAXATION
+from jadmm.problems import shapes
+from jadmm.problems.penalised import Regression, solve, with_keywords
+from jadmm.problems.penalised.scaling import column_norms, constant
+from jadmm.problems.splitting import MAX_ITER
 from jadmm.solution import Solution
 
 
@@ -32,6 +35,7 @@ class GeneralizedLasso(Regression):
         return matvec(self.matrix, x)
 
 
+@with_keywords
 def generalized_lasso(
     A: Any,
     b: Any,
@@ -55,22 +59,13 @@ def generalized_lasso(
         b: Shape (..., m).
         lam: Shape (...), at least 0.
         D: Shape (..., p, n), such as the differences of a fused lasso or of trend filtering.
-        atol: An instance has converged when its primal and dual residuals are each at most
-            atol + rtol·(the size of their terms). The default is their rounding floor.
-        rtol: The default is 1e-5 in float32 and 1e-9 in float64.
-        max_iter: The limit on steps.
-        rho: A fixed penalty, for the scaled data. ``None`` adapts it per instance, and lets Newton
-            steps finish what ADMM leaves.
-        relaxation: Over-relaxation in (0, 2).
-        warm_start: An earlier solution or its state. The data may have changed.
-        history: Whether to record each check.
 
     Returns:
         A `Solution` in which `x` has shape (..., n). `z` is Dx with exact zeros, and `dual` is the
         y with Aᵀ(Ax−b) + Dᵀy = 0. Both have shape (..., p).
     """
     system, D = shapes.system(A, b), shapes.matrix("D", D, "(..., p, n)")
-    n = system["A"][0].shape[-1]
+    n = system["A"].value.shape[-1]
     if D.shape[-1] != n:
         raise ValueError(
             f"D has {D.shape[-1]} columns, but A has {n}. Give D one row for each penalised "
@@ -79,10 +74,6 @@ def generalized_lasso(
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
-    data = {
-        "A": system["A"],
-        "D": (D, 2),
-        "b": system["b"],
-        "lam": (inputs.as_array("lam", lam), 0),
-    }
+    data = {"A": system["A"], "D": Argument(D, 2), "b": system["b"]}
+    data["lam"] = shapes.penalty("lam", lam)
     return solve(GeneralizedLasso, data, options, warm_start)

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jadmm import inputs
+from jadmm.driver import Argument, Cases
 from jadmm.linalg.factor import RidgeFactor
-from jadmm.problems._composite import column_norms, constant
-from jadmm.problems._composite.regression import Regression
-from jadmm.problems._split import MAX_ITER, RELAXATION, SplitState, shapes, solve
-from jadmm.problems._split.problem import Cases
+from jadmm.methods.relaxed import RELAXATION, SplitState
+from jadmm.problems import shapes
+from jadmm.problems.penalised import Regression, solve, with_keywords
+from jadmm.problems.penalised.scaling import column_norms, constant
+from jadmm.problems.splitting import MAX_ITER
 from jadmm.prox.numerics import nonzero, root, weighted
 from jadmm.pytree import static
 from jadmm.solution import Solution, Status
@@ -58,7 +60,7 @@ class GroupLasso(Regression):
     def precondition(self, gradient: jax.Array, rho: jax.Array) -> jax.Array:
         return self.factor.solve(gradient / self.stretch, rho) / self.stretch
 
-    def split(self, v: jax.Array, z: jax.Array, rho: Any) -> tuple[jax.Array, jax.Array]:
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
         v = v + rho * z
         norms, radii = self._norms(v), self._radii()
         inside = norms < radii
@@ -115,6 +117,7 @@ def _as_groups(groups: Any, n: int) -> Groups:
     return tuple(tuple(group.tolist()) for group in lists)
 
 
+@with_keywords
 def group_lasso(
     A: Any,
     b: Any,
@@ -141,22 +144,13 @@ def group_lasso(
         groups: A list of index lists, which may overlap. A column in no group is not penalised.
             A new list of groups compiles again.
         weights: Shape (..., len(groups)), at least 0. The default is 1.
-        atol: An instance has converged when its primal and dual residuals are each at most
-            atol + rtol·(the size of their terms). The default is their rounding floor.
-        rtol: The default is 1e-5 in float32 and 1e-9 in float64.
-        max_iter: The limit on steps.
-        rho: A fixed penalty, for the scaled data. ``None`` adapts it per instance, and lets Newton
-            steps finish what ADMM leaves.
-        relaxation: Over-relaxation in (0, 2).
-        warm_start: An earlier solution or its state. The data may have changed.
-        history: Whether to record each check.
 
     Returns:
         A `Solution` in which `x` has shape (..., n) and is exactly zero on every dropped group.
         `z` is each group's x in turn, and `dual` holds the matching subgradients.
     """
     data = shapes.system(A, b)
-    groups = _as_groups(groups, data["A"][0].shape[-1])
+    groups = _as_groups(groups, data["A"].value.shape[-1])
     weights = inputs.as_array("weights", 1 if weights is None else weights)
     if weights.shape[-1:] not in ((), (1,), (len(groups),)):
         raise ValueError(
@@ -166,6 +160,6 @@ def group_lasso(
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
-    data["lam"] = inputs.as_array("lam", lam), 0
-    data["weights"] = weights, min(weights.ndim, 1)
+    data["lam"] = shapes.penalty("lam", lam)
+    data["weights"] = Argument(weights, min(weights.ndim, 1), infinite=True)
     return solve(GroupLasso, data, options, warm_start, groups=groups)

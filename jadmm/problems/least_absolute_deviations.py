@@ -7,16 +7,19 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import inputs
+from jadmm.driver import Report, positive_or_one
 from jadmm.linalg import tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
-from jadmm.methods.method import Report
-from jadmm.problems._composite import Composite, orthonormaliser
-from jadmm.problems._composite.problem import split_box
-from jadmm.problems._split import MAX_ITER, RELAXATION, SplitState, positive_or_one, shapes, solve
+from jadmm.methods.relaxed import RELAXATION, SplitState
+from jadmm.problems import shapes
+from jadmm.problems.penalised import Penalised, solve, with_keywords
+from jadmm.problems.penalised.scaling import orthonormaliser
+from jadmm.problems.penalised.terms import split_box
+from jadmm.problems.splitting import MAX_ITER
 from jadmm.solution import Solution
 
 
-class LeastAbsoluteDeviations(Composite):
+class LeastAbsoluteDeviations(Penalised):
     """‖z‖₁ subject to z = Qx − b, where Q = AT is orthonormal and b is in units of `unit`."""
 
     Q: jax.Array
@@ -49,7 +52,7 @@ class LeastAbsoluteDeviations(Composite):
     def offset(self) -> jax.Array:
         return self.b
 
-    def split(self, v: jax.Array, z: jax.Array, rho: Any) -> tuple[jax.Array, jax.Array]:
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
         return split_box(v, z, rho, jnp.ones_like(v))
 
     def free(self, state: SplitState) -> jax.Array:
@@ -60,10 +63,6 @@ class LeastAbsoluteDeviations(Composite):
 
     def start(self) -> jax.Array:
         return rmatvec(self.Q, self.b)
-
-    def init(self) -> SplitState:
-        state = super().init()
-        return state._replace(z=self.D(state.x) - self.b)
 
     def sizes(self, state: SplitState) -> tuple[jax.Array, jax.Array]:
         # Outliers make z large, but must not loosen the fit.
@@ -82,6 +81,7 @@ class LeastAbsoluteDeviations(Composite):
         return Report(matvec(self.T, state.x) * self.unit, z, state.y, jnp.sum(jnp.sign(z) * z))
 
 
+@with_keywords
 def least_absolute_deviations(
     A: Any,
     b: Any,
@@ -101,15 +101,6 @@ def least_absolute_deviations(
     Args:
         A: Shape (..., m, n), of any rank.
         b: Shape (..., m).
-        atol: An instance has converged when its primal and dual residuals are each at most
-            atol + rtol·(the size of their terms). The default is their rounding floor.
-        rtol: The default is 1e-5 in float32 and 1e-9 in float64.
-        max_iter: The limit on steps.
-        rho: A fixed penalty, for the scaled data. ``None`` adapts it per instance, and lets Newton
-            steps finish what ADMM leaves.
-        relaxation: Over-relaxation in (0, 2).
-        warm_start: An earlier solution or its state. The data may have changed.
-        history: Whether to record each check.
 
     Returns:
         A `Solution` in which `x` has shape (..., n). `z` is Ax − b, exactly zero on the rows that

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from jadmm import inputs
+from jadmm.driver import Argument, Cases
 from jadmm.linalg.factor import RidgeFactor
-from jadmm.problems._composite import column_norms, constant
-from jadmm.problems._composite.regression import Regression
-from jadmm.problems._split import MAX_ITER, RELAXATION, SplitState, shapes, solve
-from jadmm.problems._split.problem import Cases
+from jadmm.methods.relaxed import RELAXATION, SplitState
+from jadmm.problems import shapes
+from jadmm.problems.penalised import Regression, solve, with_keywords
+from jadmm.problems.penalised.scaling import column_norms, constant
+from jadmm.problems.splitting import MAX_ITER
 from jadmm.solution import Solution, Status
 
 
@@ -34,9 +36,6 @@ class SparseLogistic(Regression):
     def slope(self, prediction: jax.Array) -> jax.Array:
         return -self.b * jax.nn.sigmoid(-self.b * prediction)
 
-    def D(self, x: jax.Array) -> jax.Array:
-        return x
-
     def point(self, state: SplitState) -> jax.Array:
         return state.z
 
@@ -46,6 +45,7 @@ class SparseLogistic(Regression):
         return (((self.lam == 0) & separated, Status.DUAL_INFEASIBLE),)
 
 
+@with_keywords
 def sparse_logistic(
     A: Any,
     y: Any,
@@ -67,15 +67,6 @@ def sparse_logistic(
         A: Shape (..., m, n).
         y: Labels ±1, of shape (..., m). 0 is read as −1, and any other value is ``INVALID``.
         lam: Shape (...), at least 0.
-        atol: An instance has converged when its primal and dual residuals are each at most
-            atol + rtol·(the size of their terms). The default is their rounding floor.
-        rtol: The default is 1e-5 in float32 and 1e-9 in float64.
-        max_iter: The limit on steps.
-        rho: A fixed penalty, for the scaled data. ``None`` adapts it per instance, and lets Newton
-            steps finish what ADMM leaves.
-        relaxation: Over-relaxation in (0, 2).
-        warm_start: An earlier solution or its state. The data may have changed.
-        history: Whether to record each check.
 
     Returns:
         A `Solution` in which `x` has shape (..., n) and exact zeros, `z` is `x`, and `dual` is
@@ -86,6 +77,6 @@ def sparse_logistic(
     )
     data = shapes.system(A, y, "y")
     # Labels are exact in any dtype, so A alone chooses it.
-    data["y"] = inputs.convert(data["y"][0], inputs.working_dtype(data["A"][0])), 1
-    data["lam"] = inputs.as_array("lam", lam), 0
+    data["y"] = Argument(inputs.convert(data["y"].value, inputs.working_dtype(data["A"].value)), 1)
+    data["lam"] = shapes.penalty("lam", lam)
     return solve(SparseLogistic, data, options, warm_start)

@@ -5,17 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jadmm.driver import Cases, Report
 from jadmm.linalg import tree
 from jadmm.linalg.products import matvec
-from jadmm.methods.method import Report
-from jadmm.problems._composite.problem import Composite, split_box
-from jadmm.problems._split import SplitState
-from jadmm.problems._split.problem import Cases
+from jadmm.methods.relaxed import SplitState
+from jadmm.problems.penalised.problem import Penalised
+from jadmm.problems.penalised.terms import split_box
 from jadmm.prox.numerics import weighted
 from jadmm.solution import Status
 
 
-class Regression(Composite):
+class Regression(Penalised):
     """½‖Ax−b‖² + lam‖z‖₁, unless a subclass changes the loss or the norm.
 
     The user's x and z are `x_unit` and `z_unit` times the iterates.
@@ -45,7 +45,7 @@ class Regression(Composite):
     def slope(self, prediction: jax.Array) -> jax.Array:
         return prediction - self.b
 
-    def split(self, v: jax.Array, z: jax.Array, rho: Any) -> tuple[jax.Array, jax.Array]:
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
         return split_box(v, z, rho, self.lam * self.z_unit)
 
     def free(self, state: SplitState) -> jax.Array:
@@ -59,6 +59,9 @@ class Regression(Composite):
 
     def units(self) -> SplitState:
         return SplitState(self.x_unit, self.z_unit, 1 / self.z_unit, jnp.ones_like(self.lam))
+
+    def unscaled(self, primal: jax.Array, dual: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return primal * self.z_unit, dual / self.x_unit
 
     def report(self, state: SplitState) -> Report:
         x = self.point(state)

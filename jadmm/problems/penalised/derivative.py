@@ -9,28 +9,28 @@ I − J + rho·JDK⁻¹DᵀJ on y, which is close to I. Directions that are free
 """
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jadmm import implicit
+from jadmm.driver import Equation, Report
+from jadmm.driver.equation import batched_like
 from jadmm.linalg.products import matvec, rmatvec
-from jadmm.methods.method import Report
-from jadmm.problems._composite.newton import as_matrix, hessian
-from jadmm.problems._composite.scaling import whitener
-from jadmm.problems._split import SplitState
-from jadmm.problems._split.problem import batched_like
+from jadmm.methods.relaxed import SplitState
+from jadmm.problems.penalised.scaling import whitener
+from jadmm.problems.penalised.systems import as_matrix
+from jadmm.problems.penalised.terms import Terms
 
-if TYPE_CHECKING:
-    from jadmm.problems._composite.problem import Composite
+_Outputs = Callable[[SplitState], Report]
 
 
 class _Frame(NamedTuple):
     """What is constant under differentiation."""
 
-    problem: "Composite"
+    problem: Terms
     state: SplitState
     miss: jax.Array  # Dx − offset − z, which is zero but for the tolerance.
     T: jax.Array  # TTᵀ inverts K.
@@ -39,25 +39,23 @@ class _Frame(NamedTuple):
     U: jax.Array  # UUᵀ inverts the Gram matrix of those rows of D.
 
 
-def differentiable(
-    problem: "Composite", state: SplitState, report: Report, usable: jax.Array
-) -> Report:
-    """`report`, with derivatives in the problem's data."""
+def equation(problem: Terms, outputs: _Outputs, state: SplitState, usable: jax.Array) -> Equation:
+    """The equation that `state` satisfies, with the `outputs` that a nearby state stands for."""
     fixed = lax.stop_gradient(problem)
     x, z, y, _ = state
     # A larger rho clusters the eigenvalues, but hides the loss's curvature in K's rounding.
     state = state._replace(rho=jnp.asarray(float(jnp.finfo(x.dtype).eps) ** -0.125, x.dtype))
     free = fixed.free(state)
     U, _ = whitener(as_matrix(lambda d: fixed.adjoint(jnp.where(free, fixed.D(d), 0), x), x))
-    T, kept = whitener(as_matrix(hessian(fixed, state), x))
-    frame = _Frame(fixed, state, fixed.D(x) - fixed.offset() - z, T, kept, free, U)
+    T, kept = whitener(as_matrix(fixed.hessian(state), x))
+    frame = _Frame(fixed, state, fixed.image(x) - z, T, kept, free, U)
     point = batched_like(usable, (jnp.zeros_like(x), jnp.zeros_like(y)))
     # The Jacobian is symmetric at the solution alone, too little for a symmetric solver.
-    return implicit.attach(functools.partial(_equation, frame, problem), point, report, usable)
+    return Equation(functools.partial(_equation, frame, problem, outputs), point)
 
 
 def _equation(
-    frame: _Frame, problem: "Composite", point: tuple[jax.Array, jax.Array]
+    frame: _Frame, problem: Terms, outputs: _Outputs, point: tuple[jax.Array, jax.Array]
 ) -> tuple[tuple[jax.Array, jax.Array], Report]:
     fixed, (x0, z0, y0, rho), miss, T, kept, free, U = frame
     root = jnp.sqrt(rho)
@@ -71,10 +69,10 @@ def _equation(
     a, b = point
     shift = root * (b - idle(b))
     x = x0 + matvec(T, a - rmatvec(T, fixed.adjoint(J(shift), x0)))
-    apart = problem.D(x) - problem.offset() - miss - z0
+    apart = problem.image(x) - miss - z0
     z, y = problem.split(y0 + shift + rho * apart, z0, rho)
     first = rmatvec(T, problem.stationarity(x, y))
     second = (y0 + shift - y) / root + root * J(fixed.D(matvec(T, first)))
     residual = jnp.where(kept, first, a), second + idle(b - second)
     # At a kink `split` may move an idle part of y, which is then left out.
-    return residual, problem.report(SplitState(x, z, y - idle(y - y0), rho))
+    return residual, outputs(SplitState(x, z, y - idle(y - y0), rho))

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jadmm.problems._split import positive_or_one
+from jadmm.driver import positive_or_one
+from jadmm.linalg import lapack
 
 
 def constant(matrix: jax.Array) -> jax.Array:
@@ -23,7 +24,7 @@ def column_norms(A: jax.Array) -> jax.Array:
 def orthonormaliser(A: jax.Array) -> jax.Array:
     """A T for which AT has orthonormal columns that span A's, and zero columns beyond its rank."""
     norms = column_norms(A)
-    _, values, Vt = jnp.linalg.svd(constant(A) / norms[None], full_matrices=False)
+    _, values, Vt = lapack.svd(constant(A) / norms[None])
     kept = values > 4 * len(values) ** 0.5 * jnp.finfo(A.dtype).eps * values[0]
     return Vt.T * jnp.where(kept, 1 / values, 0)[None] / norms[:, None]
 
@@ -32,6 +33,6 @@ def whitener(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """For a semidefinite matrix M, a T and a mask with TᵀMT = diag(mask) and TTᵀ inverting M."""
     matrix = constant(matrix)
     scale = lax.rsqrt(positive_or_one(jnp.diagonal(matrix)))
-    values, Q = jnp.linalg.eigh(matrix * jnp.outer(scale, scale))
+    values, Q = lapack.eigh(matrix * jnp.outer(scale, scale))
     kept = values > 8 * jnp.finfo(matrix.dtype).eps * values[-1]
     return scale[:, None] * Q * jnp.where(kept, lax.rsqrt(values), 0)[None], kept
