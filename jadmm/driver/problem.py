@@ -23,7 +23,10 @@ class Report(NamedTuple):
 
 
 class Advance(NamedTuple):
-    """The state after a round, its certificate, and the steps taken if fewer than were allowed."""
+    """The state after a round, its certificate, and the steps taken if fewer than were allowed.
+
+    A round of no steps, as on data that the phase finds it cannot use, ends the phase.
+    """
 
     state: chex.ArrayTree
     certificate: Certificate

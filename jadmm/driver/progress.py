@@ -100,7 +100,7 @@ def _round(
 ) -> tuple[Progress, Watch, jax.Array]:
     state, found, steps = phase.advance(last.state, last.best.point, turn)
     if steps is not None:
-        turn = turn._replace(steps=steps, iterations=last.iterations + jnp.maximum(steps, 1))
+        turn = turn._replace(steps=steps, iterations=last.iterations + steps)
     least = jnp.where(jnp.isnan(last.best.rank), jnp.inf, last.best.rank)
     noise = 4 * jnp.finfo(least.dtype).eps * jnp.abs(found.rank)
     rtol = _rtol(problem, options, watch)
@@ -113,9 +113,10 @@ def _round(
     kept = found.kept()._replace(merit=jnp.minimum(found.rank, least))
     best = tree.where(~running | own | (~broken & (found.rank <= least + noise)), kept, last.best)
     history = record.record(last.history, _entry(found, turn.iterations))
+    history = tree.where(turn.steps > 0, history, last.history)
 
     adapted, stays = phase.adapt(state, found, turn, watch)
-    stays &= running & ~broken & (watch.at_floor < phase.patience)
+    stays &= running & ~broken & (turn.steps > 0) & (watch.at_floor < phase.patience)
     if phase.idle_limit is not None:
         stays &= watch.idle < phase.idle_limit
     state = tree.where(running, adapted, state)
