@@ -16,7 +16,7 @@ from jadmm.driver.problem import Problem, Report
 from jadmm.driver.progress import Progress, start, through
 from jadmm.inputs import Options
 from jadmm.linalg import tree
-from jadmm.loop import record
+from jadmm.loop import mesh, record
 from jadmm.pytree import Module, static
 from jadmm.solution import Solution
 
@@ -118,6 +118,18 @@ def whole(plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, options:
     args = loop.varying(tree.cast((*data, warm), plan.dtype))
     with jax.default_matmul_precision("highest"):
         return loop.broadcast(instance, args, list(batches.values()))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def on_mesh(
+    plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, options: Options
+) -> Packed:
+    """`whole`, for arrays that are sharded over Explicit axes."""
+
+    def part(options: Options, *args: chex.ArrayTree) -> Packed:
+        return whole(plan, list(args[:-1]), args[-1], options)
+
+    return mesh.on_mesh(part, (options, *data, warm), [(), *plan.batches(data, warm).values()])
 
 
 def _finite(plan: Plan, data: Sequence[chex.ArrayTree]) -> jax.Array:

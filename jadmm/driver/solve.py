@@ -10,6 +10,7 @@ from jadmm import inputs
 from jadmm.driver import program
 from jadmm.driver.problem import Problem
 from jadmm.linalg import tree
+from jadmm.loop import mesh
 from jadmm.solution import Solution
 
 
@@ -55,4 +56,5 @@ def solve(
     warm = jax.tree.map(lambda a: inputs.convert(a, dtype) if tree.is_float(a) else a, warm)
     roles = tuple(program.Role(name, *argument[1:]) for name, argument in arguments.items())
     plan = program.Plan(kind, roles, tuple(structure.items()), dtype)
-    return program.whole(plan, data, warm, options).unpacked()
+    run = program.on_mesh if mesh.explicit_mesh((data, warm, options)) else program.whole
+    return run(plan, data, warm, options).unpacked()
