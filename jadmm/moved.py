@@ -8,6 +8,8 @@ import types
 _MOVED = {
     "jadmm.problems._split.problem": ("jadmm.methods.relaxed",),
 }
+_BASE = "anderson blocks constraint dual keywords method momentum separation solve update wrapper"
+_MOVED |= {f"jadmm.methods.{name}": (f"jadmm.method_base.{name}",) for name in _BASE.split()}
 
 
 def register() -> None:

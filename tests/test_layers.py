@@ -17,6 +17,7 @@ LAYERS = [
     "implicit",
     "prox",
     "driver",
+    "method_base",
     "methods",
     "problems",
     "moved",

@@ -1,7 +1,8 @@
 """Each method as a pair of pure functions, ``init(x0)`` and ``step(state)``."""
 
+from jadmm.method_base.anderson import Anderson
+from jadmm.method_base.method import Method
 from jadmm.methods.admm import ADMM
-from jadmm.methods.anderson import Anderson
 from jadmm.methods.augmented_lagrangian import AugmentedLagrangian
 from jadmm.methods.consensus import Consensus
 from jadmm.methods.douglas_rachford import DouglasRachford
@@ -10,7 +11,6 @@ from jadmm.methods.dual_decomposition import DualDecomposition
 from jadmm.methods.dual_proximal_gradient import DualProximalGradient
 from jadmm.methods.dual_subgradient import DualSubgradient
 from jadmm.methods.forward_backward import ForwardBackward
-from jadmm.methods.method import Method
 from jadmm.methods.peaceman_rachford import PeacemanRachford
 from jadmm.methods.proximal_point import ProximalPoint
 from jadmm.methods.sharing import Sharing

@@ -1,6 +1,7 @@
 """The alternating direction method of multipliers."""
 
 import dataclasses
+from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,9 +10,9 @@ import jax.numpy as jnp
 from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.linalg.maps import Sign, as_map
-from jadmm.methods.constraint import as_data, checked_start, first_z, shapes, spread
-from jadmm.methods.keywords import with_common_keywords
-from jadmm.methods.method import (
+from jadmm.method_base.constraint import as_data, checked_start, first_z, shapes, spread
+from jadmm.method_base.keywords import with_common_keywords
+from jadmm.method_base.method import (
     Method,
     Report,
     Residuals,
@@ -20,9 +21,11 @@ from jadmm.methods.method import (
     known_sum,
     objective,
 )
-from jadmm.methods.separation import separated
-from jadmm.methods.solve import MAX_ITER, solve
-from jadmm.methods.update import Update, Way, factor_for, pull_at_zero
+from jadmm.method_base.separation import separated
+from jadmm.method_base.solve import MAX_ITER, solve
+from jadmm.method_base.update import Update, Way, factor_for, pull_at_zero
+from jadmm.methods import relaxed
+from jadmm.methods.relaxed import SplitState
 from jadmm.prox.function import Function, as_function
 from jadmm.prox.protocols import Iterative
 from jadmm.pytree import static
@@ -102,11 +105,18 @@ class ADMM(Method):
         x, z, u, rho, sizes = state
         minimise_f, minimise_g = self.updates(state)
         wanted = self._rest(self.B(z))
-        x = minimise_f(x, tree.sub(wanted, u), rho)
-        relaxed = tree.add_scaled(wanted, self.relaxation, tree.sub(self.A(x), wanted))
-        v = tree.sub(self._rest(relaxed), u)
-        z = minimise_g(z, v, rho)
-        u = tree.sub(self.B(z), v)
+
+        def update_x(_: SplitState) -> Any:
+            return minimise_f(x, tree.sub(wanted, u), rho)
+
+        def update_z_and_u(pushed: Any, *_: Any) -> tuple[Any, Any]:
+            v = self._rest(tree.add(wanted, pushed))
+            new = minimise_g(z, v, rho)
+            return new, tree.sub(self.B(new), v)
+
+        # In the scaled form, u is the multiplier at a penalty of 1.
+        updates = SimpleNamespace(minimise=update_x, image=self.A, split=update_z_and_u)
+        x, z, u, _ = relaxed.step(updates, SplitState(x, wanted, u, 1), self.relaxation)  # type: ignore[arg-type]
         return ADMMState(x, z, u, rho, sizes)
 
     def residuals(self, before: ADMMState, after: ADMMState) -> Residuals:

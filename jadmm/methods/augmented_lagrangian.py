@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jadmm import inputs, loop
 from jadmm.linalg import tree
 from jadmm.linalg.maps import as_map
-from jadmm.methods.admm import ADMM, ADMMState, Sizes
-from jadmm.methods.keywords import with_common_keywords
-from jadmm.methods.method import (
+from jadmm.method_base.keywords import with_common_keywords
+from jadmm.method_base.method import (
     Method,
     Report,
     Residuals,
@@ -19,8 +18,9 @@ from jadmm.methods.method import (
     first_rho,
     known_sum,
 )
-from jadmm.methods.momentum import Momentum, advanced, at_rest
-from jadmm.methods.solve import solve
+from jadmm.method_base.momentum import Momentum, advanced, at_rest
+from jadmm.method_base.solve import solve
+from jadmm.methods.admm import ADMM, ADMMState, Sizes
 from jadmm.prox.function import Function
 from jadmm.pytree import static
 from jadmm.solution import Solution

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.linalg.maps import LinearMap, Sign
+from jadmm.method_base.blocks import Blocks, total
+from jadmm.method_base.keywords import with_common_keywords
+from jadmm.method_base.method import Report
+from jadmm.method_base.solve import MAX_ITER, solve
+from jadmm.method_base.wrapper import Wrapper
 from jadmm.methods.admm import ADMM, ADMMState
-from jadmm.methods.blocks import Blocks, total
-from jadmm.methods.keywords import with_common_keywords
-from jadmm.methods.method import Report
-from jadmm.methods.solve import MAX_ITER, solve
-from jadmm.methods.wrapper import Wrapper
 from jadmm.prox.function import Function, as_function
 from jadmm.pytree import static
 from jadmm.solution import Solution

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.linalg.maps import Sign
-from jadmm.methods.keywords import with_common_keywords
-from jadmm.methods.method import (
+from jadmm.method_base.keywords import with_common_keywords
+from jadmm.method_base.method import (
     Method,
     Report,
     Residuals,
@@ -19,9 +19,9 @@ from jadmm.methods.method import (
     known_sum,
     objective,
 )
-from jadmm.methods.separation import separated
-from jadmm.methods.solve import MAX_ITER, solve
-from jadmm.methods.update import Update, pull_at_zero
+from jadmm.method_base.separation import separated
+from jadmm.method_base.solve import MAX_ITER, solve
+from jadmm.method_base.update import Update, pull_at_zero
 from jadmm.prox.function import Function, as_point
 from jadmm.pytree import static
 from jadmm.solution import Solution

@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 
 from jadmm import inputs, prox
 from jadmm.linalg.maps import as_map
-from jadmm.methods.constraint import as_data, checked_start, spread
+from jadmm.method_base.constraint import as_data, checked_start, spread
+from jadmm.method_base.keywords import with_common_keywords
+from jadmm.method_base.solve import solve
+from jadmm.method_base.wrapper import Wrapper
 from jadmm.methods.dual_proximal_gradient import DualGradientState, DualProximalGradient
-from jadmm.methods.keywords import with_common_keywords
-from jadmm.methods.solve import solve
-from jadmm.methods.wrapper import Wrapper
 from jadmm.prox.function import Function
 from jadmm.pytree import static
 from jadmm.solution import Solution

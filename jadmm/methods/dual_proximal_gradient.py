@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.linalg.maps import Sign, as_map
-from jadmm.methods.dual import DualMethod, DualSizes
-from jadmm.methods.keywords import with_common_keywords
-from jadmm.methods.method import (
+from jadmm.method_base.dual import DualMethod, DualSizes
+from jadmm.method_base.keywords import with_common_keywords
+from jadmm.method_base.method import (
     Method,
     Residuals,
     first_rho,
 )
-from jadmm.methods.momentum import Momentum, advanced, at_rest
-from jadmm.methods.separation import separated
-from jadmm.methods.solve import MAX_ITER, solve
-from jadmm.methods.update import Update
+from jadmm.method_base.momentum import Momentum, advanced, at_rest
+from jadmm.method_base.separation import separated
+from jadmm.method_base.solve import MAX_ITER, solve
+from jadmm.method_base.update import Update
 from jadmm.prox.function import Function
 from jadmm.pytree import static
 from jadmm.solution import Solution

@@ -9,12 +9,11 @@ from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.linalg.maps import as_map
 from jadmm.linalg.power import probe
+from jadmm.method_base.dual import DualMethod, DualSizes
+from jadmm.method_base.keywords import with_common_keywords
+from jadmm.method_base.method import Method, Residuals, first_rho
+from jadmm.method_base.solve import solve
 from jadmm.methods.admm import ADMM, ADMMState, Sizes
-from jadmm.methods.constraint import shapes
-from jadmm.methods.dual import DualMethod, DualSizes
-from jadmm.methods.keywords import with_common_keywords
-from jadmm.methods.method import Method, Residuals, first_rho
-from jadmm.methods.solve import solve
 from jadmm.prox.function import Function
 from jadmm.solution import Solution
 
@@ -108,8 +107,6 @@ class DualSubgradient(DualMethod):
         )
 
     def renew(self, state: DualSubgradientState, fresh: DualSubgradientState) -> Any:
-        if shapes(state) != shapes(fresh):
-            return state
         # Averages vouch only for the data that made them, so on other data they start again.
         same = state.signature == fresh.signature
         kept = state._replace(sizes=fresh.sizes)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 
 from jadmm import inputs
 from jadmm.linalg import tree
-from jadmm.methods.keywords import with_common_keywords
-from jadmm.methods.method import Method, Report, Residuals, balanced_rho, first_rho
-from jadmm.methods.solve import MAX_ITER, solve
-from jadmm.methods.update import Update, pull_at_zero
+from jadmm.method_base.keywords import with_common_keywords
+from jadmm.method_base.method import Method, Report, Residuals, balanced_rho, first_rho
+from jadmm.method_base.solve import MAX_ITER, solve
+from jadmm.method_base.update import Update, pull_at_zero
 from jadmm.prox.function import Function, as_point
 from jadmm.pytree import static
 from jadmm.solution import Solution

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import chex
 
 from jadmm import driver, inputs
-from jadmm.methods.keywords import with_common_keywords
+from jadmm.method_base.keywords import with_common_keywords
 from jadmm.methods.relaxed import SplitState
 from jadmm.problems.penalised.problem import Penalised
 from jadmm.solution import Solution

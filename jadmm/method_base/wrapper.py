@@ -1,9 +1,9 @@
 """A method that is another method in different clothes."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
-from jadmm.methods.method import Method, Report, Residuals
+from jadmm.method_base.method import Method, Report, Residuals
 from jadmm.prox.function import Function
 
 
@@ -12,6 +12,8 @@ class Wrapper(Method):
 
     _: dataclasses.KW_ONLY
     inner: Any = dataclasses.field(init=False, repr=False)
+
+    derived: ClassVar[tuple[str, ...]] = ("sizes",)
 
     def init(self, x0: Any) -> Any:
         return self.inner.init(x0)

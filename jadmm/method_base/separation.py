@@ -11,10 +11,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jadmm import loop
 from jadmm.linalg import tree
-from jadmm.methods.update import Update
+from jadmm.method_base.update import Update
 from jadmm.prox.protocols import Differentiable
 
 
@@ -28,7 +28,7 @@ def separated(sides: Sequence[tuple[Update, Any, Any]], residual: Any) -> Any:
     moved = sum(side.norm * tree.norm(tree.sub(x, before)) for side, before, x in sides)
     noise = eps * sum(side.norm * tree.norm(x) for side, _, x in sides)
 
-    def walled() -> jax.Array:
+    def walled(_: jax.Array) -> jax.Array:
         closed = jnp.zeros_like(gap)
         for side, _, x in sides:
             slope = side.A.adjoint(residual, x)
@@ -39,7 +39,7 @@ def separated(sides: Sequence[tuple[Update, Any, Any]], residual: Any) -> Any:
         return jnp.abs(closed) < gap**2 / 2
 
     resting = (moved <= 1e-3 * gap + 4 * noise) & (gap > 100 * noise)
-    return lax.cond(resting, walled, lambda: resting)
+    return loop.when(resting, walled, resting, rare=True)
 
 
 def _is_onto(side: Update, x: Any, residual: Any) -> bool:

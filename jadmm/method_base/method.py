@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jadmm.driver import Report
 from jadmm.linalg import tree
 from jadmm.prox.function import Function, as_function
 from jadmm.pytree import Module
@@ -49,15 +50,6 @@ class Residuals(NamedTuple):
     dual_terms: Any = 0.0
     imbalance: Any = None
     moves: Any = None
-
-
-class Report(NamedTuple):
-    """The differentiable fields of a `Solution`."""
-
-    x: Any
-    z: Any
-    dual: Any
-    objective: Any
 
 
 class Method(Module):

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from jadmm.linalg import tree
 from jadmm.linalg.maps import Sign, as_map
-from jadmm.methods.constraint import checked_start
-from jadmm.methods.method import (
+from jadmm.method_base.constraint import checked_start
+from jadmm.method_base.method import (
     Method,
     Report,
     objective,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jadmm.methods.constraint import shapes
+from jadmm.method_base.constraint import shapes
 from jadmm.prox.function import Function, as_function
 from jadmm.prox.protocols import Differentiable, Iterative, QuadraticForm, Tiltable
 from jadmm.pytree import static

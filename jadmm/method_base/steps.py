@@ -1,0 +1,79 @@
+"""The phase that runs a method: bursts of its step, each judged by its residuals."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from jadmm import loop
+from jadmm.driver import Advance, Certificate, Phase, Watch
+from jadmm.inputs import Options
+from jadmm.linalg import tree
+from jadmm.method_base.anderson import without_memory
+from jadmm.method_base.method import Method, imbalance
+from jadmm.method_base.stopping import SETTLE, Seen, weigh
+from jadmm.solution import Status
+
+# The step size is tuned on evidence from a window of checks. Windows are this share of the steps so
+# far, and tuning ends, because convergence is guaranteed only once the step size stays put.
+_WINDOW, _ADAPT_UNTIL = 1 / 6, 4000
+# Infeasibility must show at this many checks in a row.
+_CONFIRMATIONS = 16
+
+
+class _Run(NamedTuple):
+    state: chex.ArrayTree
+    seen: Seen
+    suspected: jax.Array
+    evidence: jax.Array
+    checks: jax.Array
+
+
+class Steps(Phase):
+    """A method's steps, with its step size tuned ever more rarely."""
+
+    burst, settle = 8, SETTLE
+
+    def __init__(self, method: Method, options: Options, rtol: chex.Numeric, dtype: jnp.dtype):
+        self.method, self.options, self.rtol = method, options, rtol
+        self.zero = jnp.zeros((), dtype)
+
+    def enter(self, state: chex.ArrayTree, best: chex.ArrayTree) -> _Run:
+        seen = Seen.start(self.zero, self.method.pieces(state))
+        return _Run(state, seen, self.zero, self.zero, self.zero)
+
+    def advance(self, run: _Run, best: chex.ArrayTree, turn: loop.Round) -> Advance:
+        method, options = self.method, self.options
+        before, state = turn.last_two(method.step, run.state)
+        r = method.residuals(before, state)
+        errors, excess, seen = weigh(r, run.seen, method.pieces(state), options, self.rtol)
+        suspected = jnp.where(method.infeasible(before, state), run.suspected + 1, 0)
+        finite = jnp.isfinite(sum(error.value + error.floor for error in errors))
+        proofs = (
+            (~jnp.asarray(method.applies(state)), Status.INVALID),
+            # A function may close over bad data, which only its first steps show.
+            (~finite & (turn.iterations <= self.burst), Status.NON_FINITE),
+            (suspected >= _CONFIRMATIONS, Status.PRIMAL_INFEASIBLE),
+        )
+        value = None if options.recorded is None else method.report(state).objective
+        measures = value, r.primal, r.dual, None
+        merit = jnp.where(finite, self.zero, jnp.nan)
+        found = Certificate(without_memory(state), *measures, errors, excess, merit, proofs, r)
+        run = _Run(state, seen, suspected, run.evidence + imbalance(r), run.checks + 1)
+        return Advance(run, found)
+
+    def adapt(
+        self, run: _Run, certificate: Certificate, turn: loop.Round, watch: Watch
+    ) -> tuple[_Run, bool]:
+        state, seen, suspected, evidence, checks = run
+        due = checks * self.burst >= _WINDOW * turn.iterations.astype(checks.dtype)
+        due = (due & (turn.iterations <= _ADAPT_UNTIL)) | (watch.at_floor > 0)
+        due &= turn.steps == self.burst
+        tuned = self.method.adapt(state, certificate.hint._replace(imbalance=evidence / checks))
+        state, evidence, checks = tree.where(due, (tuned, 0, 0), (state, evidence, checks))
+        seen = seen._replace(at_floor=watch.at_floor)
+        return _Run(state, seen, suspected, evidence, checks), True
+
+    def leave(self, run: _Run, entered: chex.ArrayTree) -> chex.ArrayTree:
+        return run.state
