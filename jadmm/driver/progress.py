@@ -102,7 +102,7 @@ def _round(
     if steps is not None:
         turn = turn._replace(steps=steps, iterations=last.iterations + steps)
     least = jnp.where(jnp.isnan(last.best.rank), jnp.inf, last.best.rank)
-    noise = 4 * jnp.finfo(least.dtype).eps * jnp.abs(found.rank)
+    noise = 4 * jnp.finfo(least.dtype).eps * jnp.abs(jnp.minimum(found.rank, least))
     rtol = _rtol(problem, options, watch)
     status, watch = judge(found, watch, found.rank + noise < least, options, rtol, phase.settle)
     running = record.is_running(status)
