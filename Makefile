@@ -2,17 +2,32 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench notebooks docs
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+# The compilers need no network, so they get none where the system can take it away.
+OFFLINE = $(shell unshare -rn true 2>/dev/null && echo unshare -rn)
+COMPILERS ?= cuda tpu
+# The tests of answers, statuses, derivatives and hard cases.
+CONTRACT := tests/methods tests/problems tests/implicit
+
+.PHONY: demo test test-slow test-schedule test-lowest lint bench bench-accelerators notebooks docs
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-demo
 	$(BIN)/python -m jadmm denoise $(IMAGE)
 
 test: $(VENV)/.has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow" $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/.has-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m slow $(ARGS)
+	$(PYTEST) -m slow $(ARGS)
+
+test-schedule: $(VENV)/.has-test
+	JADMM_SCHEDULE=cuda $(PYTEST) $(CONTRACT) $(ARGS)
+
+test-lowest:
+	mkdir -p build && $(PYTHON) .ci/lowest.py > build/lowest.txt
+	$(MAKE) test VENV=.venv-lowest PINS="--constraint build/lowest.txt" \
+		ARGS="tests/interop tests/scale/test_stream.py tests/test_export.py tests/test_released.py"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -21,6 +36,12 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m bench $(ARGS)
+
+bench-accelerators:
+	for compiler in $(COMPILERS); do $(MAKE) compile-$$compiler VENV=.venv-$$compiler || exit; done
+
+compile-%: $(VENV)/.has-compile-%
+	$(OFFLINE) $(BIN)/python -m bench.accelerators $* $(ARGS)
 
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter nbconvert --to notebook --execute \
@@ -35,5 +56,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --disable-pip-version-check $(PINS) --editable ".[$*]"
 	@touch $@

@@ -12,6 +12,7 @@ import pytest
 
 import jadmm
 from jadmm import prox
+from jadmm.linalg import grid
 from tests.scale import processes
 
 SECONDS = 400
@@ -57,6 +58,17 @@ def denoised(images):
     return jadmm.total_variation(images, 0.1, ndim=2, rtol=1e-2)
 
 
+def many_transforms():
+    image = normal((512, 512))
+    solve = jax.jit(lambda y: [grid.solve_screened(k * y, 1.0) for k in range(2, 14)])
+    for _ in range(30):
+        x = jax.block_until_ready(solve(image))[0]
+    np.testing.assert_allclose(
+        x + grid.differences_adjoint(grid.differences(x)), 2 * image, 0, 1e-4
+    )
+    return []
+
+
 @jax.vmap
 def low_rank(M):
     return jadmm.admm(prox.SquaredL2(1.0, M), prox.Nuclear(1.0), 0 * M)
@@ -71,7 +83,7 @@ CASES = {
     "two threads": (1, lambda: two_threads(graphical, covariances(64))),
     "one program": (1, lambda: one_program(graphical, covariances(64))),
     "sharded transforms": (2, lambda: [jadmm.shard(denoised)(normal((4, 256, 256)))]),
-    "transforms in two threads": (1, lambda: two_threads(denoised, normal((2, 256, 256)))),
+    "many transforms in one program": (1, many_transforms),
     "singular values in two threads": (1, lambda: two_threads(low_rank, normal((32, 30, 20)))),
 }
 

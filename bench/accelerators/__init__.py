@@ -1,0 +1,1 @@
+"""Compile for a GPU or a TPU that is absent, and count what the program would do there."""
