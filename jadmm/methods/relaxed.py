@@ -26,7 +26,7 @@ class SplitState(NamedTuple):
     rho: jax.Array
 
 
-class Splitting(Protocol):
+class Updates(Protocol):
     """f(x) + g(z) subject to z = Dx − offset."""
 
     def minimise(self, state: SplitState) -> chex.ArrayTree:
@@ -43,11 +43,15 @@ class Splitting(Protocol):
         This is g's prox. It takes the two terms apart so that a large rho need not round y away.
         """
 
+
+class Splitting(Updates, Protocol):
+    """The updates, and a judge of where they lead."""
+
     def certify(self, before: SplitState, state: SplitState) -> Certificate:
         """Judge `state`, one step after `before`. The `hint` is the rho that would suit next."""
 
 
-def step(problem: Splitting, state: SplitState, relaxation: chex.Numeric) -> SplitState:
+def step(problem: Updates, state: SplitState, relaxation: chex.Numeric) -> SplitState:
     """Minimise in x, then split the relaxed multiplier into the next z and y."""
     _, z, y, rho = state
     x = problem.minimise(state)
