@@ -88,8 +88,8 @@ def begin(
 ) -> Iterate:
     """An iterate whose first subproblem is centred on another method's x and y."""
     sigma = first_sigma(float(jnp.finfo(x.dtype).eps)) if sigma is None else sigma
-    still = tree.zeros_like((x, y, y))
-    start = Iterate(x, z, y, rho, jnp.asarray(sigma, x.dtype), *still, jnp.asarray(True))
+    dx, dy = tree.zeros_like((x, y))
+    start = Iterate(x, z, y, rho, jnp.asarray(sigma, x.dtype), dx, dy, dy, jnp.asarray(True))
     return loop.varying(start)
 
 

@@ -1,21 +1,11 @@
-"""`jadmm.qp`: check the shapes, broadcast, solve, and attach the derivatives."""
+"""`jadmm.qp`, and the checks of its arguments."""
 
-import functools
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-
-from jadmm import inputs, loop
-from jadmm.linalg import tree
-from jadmm.loop import record
-from jadmm.problems.qp.careful import QPState
-from jadmm.problems.qp.derivative import differentiable
-from jadmm.problems.qp.problem import Problem, as_bound
-from jadmm.problems.qp.solve import solve
+from jadmm import driver, inputs
+from jadmm.problems.qp.problem import QP
+from jadmm.problems.qp.state import QPState
 from jadmm.solution import Solution
 
 RELAXATION = 1.7
@@ -77,7 +67,7 @@ def qp(
     lower, upper = inputs.as_array("lower", lower), inputs.as_array("upper", upper)
     warm = inputs.warm_state(warm_start, QPState)
     _check_size(P=P, A=A)
-    _check_shapes(P, q, A, lower, upper, warm)
+    _check_shapes(P, q, A, lower, upper)
     options = inputs.options(
         atol=atol,
         rtol=rtol,
@@ -86,10 +76,15 @@ def qp(
         relaxation=RELAXATION if relaxation is None else relaxation,
         history=history,
     )
-    convert = functools.partial(inputs.convert, dtype=inputs.working_dtype(P, q, A))
-    if warm is not None:
-        warm = jax.tree.map(convert, warm._replace(age=None))._replace(age=warm.age)
-    return _qp(*map(convert, (P, q, A, lower, upper)), warm, options)
+    lower, upper = (bound if bound.ndim else bound[None] for bound in (lower, upper))
+    arguments = {
+        "P": driver.Argument(P, 2, screened=False),
+        "A": driver.Argument(A, 2, screened=False),
+        "q": driver.Argument(q, 1),
+        "lower": driver.Argument(lower, 1, infinite=True),
+        "upper": driver.Argument(upper, 1, infinite=True),
+    }
+    return driver.solve(QP, arguments, options, warm)
 
 
 def _check_size(**matrices: Any) -> None:
@@ -104,7 +99,7 @@ def _check_size(**matrices: Any) -> None:
             )
 
 
-def _check_shapes(P: Any, q: Any, A: Any, lower: Any, upper: Any, warm: QPState | None) -> None:
+def _check_shapes(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> None:
     m, n = A.shape[-2], P.shape[-1]
     if P.shape[-2] != n or n == 0:
         raise ValueError(f"P must be square and not empty, but its shape is {P.shape}.")
@@ -120,52 +115,3 @@ def _check_shapes(P: Any, q: Any, A: Any, lower: Any, upper: Any, warm: QPState 
     for name, bound in (("lower", lower), ("upper", upper)):
         if bound.shape[-1:] not in ((), (1,)):
             inputs.check_rows(A, bound, name)
-    if warm is not None and (np.shape(warm.x)[-1:], np.shape(warm.y)[-1:]) != ((n,), (m,)):
-        raise ValueError(
-            f"warm_start has x of shape {np.shape(warm.x)} and y of shape {np.shape(warm.y)}, "
-            f"but A has {m} rows and {n} columns."
-        )
-
-
-@jax.jit
-def _qp(
-    P: Any, q: Any, A: Any, lower: Any, upper: Any, warm: QPState | None, options: inputs.Options
-) -> Solution:
-    batches = {
-        "P": P.shape[:-2],
-        "A": A.shape[:-2],
-        "q": q.shape[:-1],
-        "lower": lower.shape[:-1],
-        "upper": upper.shape[:-1],
-        "warm_start": () if warm is None else warm.age.shape,
-    }
-    count = math.prod(inputs.batch_shape(**batches))
-    P, q, A, lower, upper, warm = loop.varying((P, q, A, lower, upper, warm))
-    shared = math.prod(np.broadcast_shapes(batches["P"], batches["A"])) < count
-    options = tree.cast(lax.stop_gradient(options), P.dtype)
-
-    def instance(P: Any, A: Any, q: Any, lower: Any, upper: Any, warm: Any) -> Solution:
-        m = len(A)
-        problem = Problem(P, q, A, as_bound(lower, m), as_bound(upper, m))
-        if m == 0:
-            # One empty row with no bounds spares every reduction a special case.
-            free = jnp.full(1, jnp.inf, P.dtype)
-            problem = Problem(P, q, jnp.zeros_like(P[:1]), -free, free)
-            warm = warm and _map_rows(lambda v: jnp.pad(v, (0, 1)), warm)
-        fixed = lax.stop_gradient(((P, problem.A), (q, *problem[3:]), warm, options))
-        # Knowing the sharing here saves tracing both ways.
-        solution = solve(shared, *fixed) if count > 1 else loop.by_sharing(solve, *fixed)
-        outputs = (solution.x, solution.z, solution.dual, solution.objective)
-        x, z, y, objective = differentiable(
-            problem, outputs, record.has_derivative(solution.status)
-        )
-        state = _map_rows(lambda v: v[:m], solution.state)
-        return solution.replace(x=x, z=z[:m], dual=y[:m], objective=objective, state=state)
-
-    with jax.default_matmul_precision("highest"):
-        return loop.broadcast(instance, (P, A, q, lower, upper, warm), list(batches.values()))
-
-
-def _map_rows(fn: Any, state: QPState) -> QPState:
-    names = ("z", "y", "rho", "primal_certificate")
-    return state._replace(**{name: fn(getattr(state, name)) for name in names})

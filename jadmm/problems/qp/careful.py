@@ -1,6 +1,6 @@
-"""The careful rounds: ADMM, then the method of multipliers, for any convex QP.
+"""The careful phases, for any convex QP: ADMM, then the method of multipliers.
 
-A CPU runs them for one instance at a time, so their branches and loops are real.
+Both work on the equilibrated problem, and factor each instance's own matrices.
 """
 
 from typing import NamedTuple
@@ -10,196 +10,193 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import loop
+from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
 from jadmm.linalg import tree
+from jadmm.linalg.products import matvec, rmatvec
 from jadmm.loop import record
-from jadmm.methods import multipliers
+from jadmm.methods import multipliers, relaxed
 from jadmm.methods.multipliers import Iterate
-from jadmm.problems.qp import certificate
+from jadmm.methods.relaxed import SplitState
+from jadmm.problems.qp import rays
 from jadmm.problems.qp.certificate import Point, certify
-from jadmm.problems.qp.problem import Problem, Units, diagnose, equilibrate
-from jadmm.problems.qp.quick import QUICK_STEPS, Progress
-from jadmm.problems.qp.splitting import FIRST_RHO, admm_round, first_penalties
+from jadmm.problems.qp.data import Data, diagnose, equilibrate
+from jadmm.problems.qp.state import ADMM_AGE, NEWTON_AGE, QPState
+from jadmm.problems.qp.systems import penalised_factor, triangular_inverse
 from jadmm.solution import Status
 
-_BURST, _NEWTON_STEPS = 50, 40
-# The age at which ADMM gives way to the method of multipliers.
-_NEWTON_AGE = QUICK_STEPS + 2 * _BURST
+_Triple = tuple[jax.Array, jax.Array, jax.Array]
+
+_FIRST_RHO, _EQUALITY = 0.1, 1000
 # Errors within this many roundings have reached their floor once they stop falling. Further off,
 # they can rise for dozens of rounds while the multipliers grow.
 _NEAR_FLOOR, _PATIENCE_NEAR, _PATIENCE_FAR = 100, 8, 100
 
 
-class QPState(NamedTuple):
-    """What `warm_start` resumes from, and the proof for a problem that has no solution.
+class _Careful(Phase):
+    private = True
 
-    Attributes:
-        x: The primal iterate, in the user's units.
-        z: The iterate for Ax.
-        y: The dual iterate.
-        rho: Each row's penalty in the equilibrated problem, if the careful rounds have begun.
-        sigma: The weight of their proximal term.
-        age: How far an unfinished run has come through the phases. Zero once it has ended.
-        primal_certificate: If `PRIMAL_INFEASIBLE`, a v of unit ∞-norm with Aᵀv = 0 and
-            upperᵀ·max(v, 0) + lowerᵀ·min(v, 0) < 0. Otherwise zero.
-        dual_certificate: If `DUAL_INFEASIBLE`, a d of unit ∞-norm with Pd = 0 and qᵀd < 0, along
-            which no bound is met. Otherwise zero.
-    """
+    def __init__(self, data: Data, options: Options):
+        m, n = data.A.shape
+        self.given, self.options = data, options
+        self.pooling = loop.Pooling(drain=True, cpu_width=1, scratch=n * (4 * n + 2 * m))
 
-    x: jax.Array
-    z: jax.Array
-    y: jax.Array
-    rho: jax.Array
-    sigma: jax.Array
-    age: jax.Array
-    primal_certificate: jax.Array
-    dual_certificate: jax.Array
+    def scale(self, state: QPState) -> _Triple:
+        """Check and equilibrate the data, and return the state's x, z and y in the new units."""
+        self.data = self.given.symmetrised()
+        self.scaled, self.units = equilibrate(self.data)
+        self.faults = diagnose(self.data)
+        self.sound = record.is_running(record.first_status(*self.faults))
+        return state.x / self.units.x, state.z / self.units.z, state.y / self.units.y
+
+    def unscale(self, x: jax.Array, z: jax.Array, y: jax.Array) -> _Triple:
+        return x * self.units.x, z * self.units.z, y * self.units.y
+
+    def check(self, x: jax.Array, y: jax.Array) -> Certificate:
+        found = certify(self.data, x * self.units.x, y * self.units.y, self.options)
+        return found._replace(proofs=self.faults)
+
+
+class _Subproblem(NamedTuple):
+    """ADMM's updates for Ax = z, with a proximal term on x. `root` is L⁻¹ for their matrix LLᵀ."""
+
+    data: Data
+    root: jax.Array
+    sigma: float
+
+    def minimise(self, state: SplitState) -> jax.Array:
+        x, z, y, rho = state
+        rhs = self.sigma * x - self.data.q + rmatvec(self.data.A, rho * z - y)
+        return rmatvec(self.root, matvec(self.root, rhs))
+
+    def image(self, x: jax.Array) -> jax.Array:
+        return self.data.D(x)
+
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.data.split(v, z, rho)
+
+
+class Admm(_Careful):
+    """Bursts of ADMM. Its state has one rho for every row, which equalities multiply."""
+
+    burst = 50
+
+    def wanted(self, state: QPState, best: Point) -> jax.Array:
+        return state.age < NEWTON_AGE
+
+    def enter(self, state: QPState, best: Point) -> tuple[SplitState, jax.Array]:
+        rho = jnp.where(state.age > ADMM_AGE, state.rho, _FIRST_RHO)
+        rho = rho if self.options.rho is None else jnp.full_like(rho, self.options.rho)
+        return SplitState(*self.scale(state), rho), jnp.maximum(state.age, ADMM_AGE)
+
+    def advance(self, run: tuple[SplitState, jax.Array], best: Point, turn: loop.Round) -> Advance:
+        (start, age), data = run, self.scaled
+        steps = jnp.where(self.sound, jnp.minimum(turn.steps, NEWTON_AGE - age), 0)
+        stiff = jnp.clip(multipliers.largest_rho(data.eps), start.rho, _EQUALITY * start.rho)
+        rho, sigma = jnp.where(data.equal, stiff, start.rho), multipliers.first_sigma(data.eps)
+        root = triangular_inverse(penalised_factor(data.P, data.A, rho, sigma))
+        end = turn._replace(steps=steps).repeat(
+            lambda at: relaxed.step(_Subproblem(data, root, sigma), at, self.options.relaxation),
+            start._replace(rho=rho),
+        )
+        end = end._replace(rho=start.rho)
+        if self.options.rho is None:
+            end = end._replace(rho=_balanced(data, end))
+        return Advance((end, age + steps), self.check(end.x, end.y), steps)
+
+    def adapt(
+        self, run: tuple[SplitState, jax.Array], found: Certificate, turn: loop.Round, watch: Watch
+    ) -> tuple[tuple[SplitState, jax.Array], jax.Array]:
+        return run, run[1] < NEWTON_AGE
+
+    def leave(self, run: tuple[SplitState, jax.Array], entered: QPState) -> QPState:
+        (x, z, y, rho), age = run
+        rho = jnp.where(age < NEWTON_AGE, rho, _first_penalties(self.scaled, rho))
+        sigma = jnp.full_like(entered.sigma, multipliers.first_sigma(self.scaled.eps))
+        return QPState(*self.unscale(x, z, y), rho, sigma, age, *entered[-2:])
+
+
+def _balanced(data: Data, state: SplitState) -> jax.Array:
+    """The rho that would make the relative primal and dual residuals equal."""
+
+    def relative(*terms: jax.Array) -> jax.Array:
+        return jnp.max(jnp.abs(sum(terms))) / jnp.max(jnp.abs(jnp.stack(terms)))
+
+    P, q, A, _, _ = data
+    x, z, y, rho = state
+    ratio = relative(matvec(A, x), -z) / relative(matvec(P, x), q, rmatvec(A, y))
+    limit = data.eps**-0.38
+    factor = jnp.where(jnp.isnan(ratio), 1, jnp.clip(jnp.sqrt(ratio), 1e-3, 1e3))
+    return jnp.clip(rho * factor, 1 / limit, limit)
+
+
+def _first_penalties(data: Data, admm_rho: jax.Array) -> jax.Array:
+    """Start mildly: the larger rho is, the more Newton steps a distant minimum takes."""
+    rho = jnp.minimum(admm_rho, 1)
+    return jnp.where(data.equal, 10 * rho, rho)
 
 
 class _Run(NamedTuple):
-    progress: Progress
     iterate: Iterate
-    age: jax.Array
     rays: tuple[jax.Array, jax.Array]  # The last moves of y and of x.
-    proofs: jax.Array  # Whether each ray was a certificate.
-    best: Point
-    roundings: jax.Array  # Those of the best point.
-    idle: jax.Array  # Rounds since it improved much.
+    proofs: jax.Array  # How many checks in a row have found each ray to be a certificate.
     has_ray: jax.Array  # Whether the ray of x is proved, so that only feasibility is in question.
 
 
-def careful_rounds(
-    problem: Problem, options: Options, progress: Progress, state: QPState
-) -> tuple[Progress, QPState]:
-    """Check the data, and go on from `state` until there is a status or `max_iter` is reached."""
-    problem = problem.symmetrised()
-    scaled, units = equilibrate(problem)
-    point, verdict = certify(problem, state.x, state.y, options)
-    status = diagnose(problem, options.valid())
-    status = jnp.where(record.is_running(status) & verdict.met, Status.CONVERGED.value, status)
+class Multipliers(_Careful):
+    """Rounds that each solve one subproblem, unless that takes more Newton steps than a burst."""
 
-    def advance(run: _Run, _: loop.Round) -> tuple[_Run, jax.Array]:
-        remaining = options.max_iter - run.progress.iterations
-        target = scaled._replace(q=jnp.where(run.has_ray, 0, scaled.q))
-        run = run._replace(age=jnp.maximum(run.age, QUICK_STEPS))
-        iterate, y, steps = _step(target, options, run.iterate, run.age, remaining)
-        run = _judge(problem, scaled, units, options, run, iterate, y, steps)
-        return run, going(run.progress)
+    burst = 40
 
-    def going(progress: Progress) -> jax.Array:
-        return record.is_running(progress.status) & (progress.iterations < options.max_iter)
+    def enter(self, state: QPState, best: Point) -> _Run:
+        iterate = multipliers.begin(*self.scale(state), state.rho, state.sigma)
+        return _Run(iterate, state[-2:], jnp.zeros(2, jnp.int32), jnp.asarray(False))
 
-    resumed = state.age > QUICK_STEPS
-    rho = jnp.where(resumed, state.rho, FIRST_RHO)
-    if options.rho is not None:
-        rho = jnp.where(state.age < _NEWTON_AGE, options.rho, rho)
-    sigma = jnp.where(resumed, state.sigma, multipliers.first_sigma(problem.eps))
-    start = _Run(
-        progress._replace(point=point, status=status),
-        multipliers.begin(state.x / units.x, state.z / units.z, state.y / units.y, rho, sigma),
-        state.age,
-        (jnp.zeros_like(state.y), jnp.zeros_like(state.x)),
-        jnp.zeros(2, bool),
-        point,
-        jnp.full_like(sigma, jnp.inf),
-        jnp.int32(0),
-        jnp.asarray(False),
-    )
-    end, _ = loop.run(advance, start, going(start.progress), max_iter=options.max_iter, drain=False)
-    return _finish(end, units)
-
-
-def _step(
-    problem: Problem, options: Options, iterate: Iterate, age: jax.Array, remaining: jax.Array
-) -> tuple[Iterate, jax.Array, jax.Array]:
-    def by_admm() -> tuple[Iterate, jax.Array, jax.Array]:
-        steps = jnp.minimum(jnp.minimum(_BURST, _NEWTON_AGE - age), remaining)
-        end = admm_round(problem, options, iterate, steps)
-        rho = jnp.where(age + steps < _NEWTON_AGE, end.rho, first_penalties(problem, end.rho))
-        return end._replace(rho=rho), end.y, steps
-
-    def by_multipliers() -> tuple[Iterate, jax.Array, jax.Array]:
-        limit = jnp.minimum(_NEWTON_STEPS, remaining)
+    def advance(self, run: _Run, best: Point, turn: loop.Round) -> Advance:
+        data, limit = self.scaled, jnp.where(self.sound & turn.live, turn.steps, 0)
+        target = data._replace(q=jnp.where(run.has_ray, 0, data.q))
         end, steps = lax.while_loop(
-            lambda c: (c[1] == 0) | (~c[0].solved & (c[1] < limit)),
-            lambda c: (multipliers.step(problem, c[0]), c[1] + 1),
-            loop.varying((iterate, jnp.int32(0))),
+            lambda carry: (carry[1] < limit) & ((carry[1] == 0) | ~carry[0].solved),
+            lambda carry: (multipliers.step(target, carry[0]), carry[1] + 1),
+            loop.varying((run.iterate, jnp.int32(0))),
         )
-        return end, end.y, steps
+        y_ray = rays.normalised(data.admissible(end.y_move))
+        x_ray = jnp.where(run.has_ray, run.rays[1], rays.normalised(end.x_move))
+        holds = (
+            rays.proves_infeasible(data, y_ray, end.x),
+            rays.proves_unbounded(data, x_ray, end.y),
+        )
+        proofs = jnp.where(jnp.stack(holds), run.proofs + 1, 0)
+        infeasible = proofs[0] >= 2
+        unbounded = run.has_ray & ~infeasible & rays.is_feasible(data, end.x)
 
-    return lax.cond(age < _NEWTON_AGE, by_admm, by_multipliers)
+        found = self.check(end.x, end.y)
+        value = jnp.where(
+            infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, found.point.objective)
+        )
+        ends = (infeasible, Status.PRIMAL_INFEASIBLE), (unbounded, Status.DUAL_INFEASIBLE)
+        found = found._replace(
+            point=found.point._replace(objective=value), proofs=(*found.proofs, *ends)
+        )
+        return Advance(_Run(end, (y_ray, x_ray), proofs, run.has_ray), found, steps)
 
+    def adapt(
+        self, run: _Run, found: Certificate, turn: loop.Round, watch: Watch
+    ) -> tuple[_Run, jax.Array]:
+        # A ray makes the problem unbounded only if it has a feasible point. Start again without q
+        # to look for one, since x has run too far to tell.
+        x, z, y = tree.zeros_like(run.iterate[:3])
+        fresh = multipliers.begin(x, z, y, _first_penalties(self.scaled, y + 1))
+        search = run._replace(iterate=fresh, has_ray=jnp.asarray(True))
+        run = tree.where((run.proofs[1] >= 2) & ~run.has_ray, search, run)
+        near = (found.hint <= _NEAR_FLOOR) & ~run.has_ray
+        return run, watch.idle < jnp.where(near, _PATIENCE_NEAR, _PATIENCE_FAR)
 
-def _judge(
-    problem: Problem,
-    scaled: Problem,
-    units: Units,
-    options: Options,
-    last: _Run,
-    iterate: Iterate,
-    y: jax.Array,
-    steps: jax.Array,
-) -> _Run:
-    point, verdict = certify(problem, iterate.x * units.x, y * units.y, options)
-    y_ray = certificate.normalised(scaled.admissible(y - last.iterate.y))
-    x_ray = certificate.normalised(iterate.x - last.iterate.x)
-    proofs = jnp.stack(
-        [
-            certificate.proves_infeasible(scaled, y_ray, iterate.x),
-            certificate.proves_unbounded(scaled, x_ray, y),
-        ]
-    )
-
-    improved = (verdict.roundings < 0.9 * last.roundings) | (last.age < _NEWTON_AGE)
-    idle = jnp.where(improved, 0, last.idle + 1)
-    best, roundings = tree.where(improved, (point, verdict.roundings), (last.best, last.roundings))
-    infeasible, has_ray = proofs & last.proofs
-    stalled = idle >= jnp.where(roundings <= _NEAR_FLOOR, _PATIENCE_NEAR, _PATIENCE_FAR)
-    status = record.first_status(
-        (verdict.met, Status.CONVERGED),
-        (infeasible, Status.PRIMAL_INFEASIBLE),
-        (
-            last.has_ray & (stalled | certificate.is_feasible(scaled, iterate.x)),
-            Status.DUAL_INFEASIBLE,
-        ),
-        (~jnp.isfinite(point.primal + point.dual + point.gap), Status.NON_FINITE),
-        (stalled, Status.STALLED),
-    )
-    point = tree.where(status == Status.STALLED.value, best, point)
-    iterations = last.progress.iterations + steps
-    history = record.record(last.progress.history, point.entry(iterations))
-    progress = Progress(point, status, iterations, history)
-    rays, age = (y_ray, jnp.where(last.has_ray, last.rays[1], x_ray)), last.age + steps
-    run = _Run(progress, iterate, age, rays, proofs, best, roundings, idle, last.has_ray)
-    # A ray makes the problem unbounded only if it has a feasible point. Start again without q to
-    # look for one, since x has run too far to tell.
-    zero = tree.zeros_like(iterate)
-    fresh = multipliers.begin(*zero[:3], first_penalties(scaled, zero.rho + 1))
-    search = run._replace(
-        iterate=fresh, age=jnp.maximum(age, _NEWTON_AGE), idle=0 * idle, has_ray=has_ray
-    )
-    return tree.where(has_ray & ~last.has_ray, search, run)
-
-
-def _finish(end: _Run, units: Units) -> tuple[Progress, QPState]:
-    point, status = end.progress.point, end.progress.status
-    x, z, y, rho, sigma = end.iterate[:5]
-    # The multipliers of an unfinished minimisation can be far off, so resume from its centre.
-    y = jnp.where(end.iterate.solved, y, y - end.iterate.y_move)
-    running = record.is_running(status)
-    x, z, y = tree.where(
-        running, (x * units.x, z * units.z, y * units.y), (point.x, point.z, point.y)
-    )
-    infeasible = status == Status.PRIMAL_INFEASIBLE.value
-    unbounded = status == Status.DUAL_INFEASIBLE.value
-    objective = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, point.objective))
-    return end.progress._replace(point=point._replace(objective=objective)), QPState(
-        x,
-        z,
-        y,
-        rho,
-        sigma,
-        jnp.where(running, jnp.minimum(end.age, _NEWTON_AGE), 0),
-        jnp.where(infeasible, certificate.normalised(end.rays[0] * units.y), 0),
-        jnp.where(unbounded, certificate.normalised(end.rays[1] * units.x), 0),
-    )
+    def leave(self, run: _Run, entered: QPState) -> QPState:
+        at = run.iterate
+        # The multipliers of an unfinished minimisation can be far off, so resume from its centre.
+        x, z, y = self.unscale(at.x, at.z, jnp.where(at.solved, at.y, at.y - at.y_move))
+        y_ray, x_ray = run.rays[0] * self.units.y, run.rays[1] * self.units.x
+        return QPState(
+            x, z, y, at.rho, at.sigma, entered.age, rays.normalised(y_ray), rays.normalised(x_ray)
+        )

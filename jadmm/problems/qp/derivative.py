@@ -1,16 +1,19 @@
 """The QP's own system for derivatives: the KKT matrix on the active rows."""
 
-from typing import Any
+from collections.abc import Callable
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jadmm import implicit, loop
+from jadmm import loop
+from jadmm.driver import Equation, Report
 from jadmm.linalg import tree
 from jadmm.linalg.equilibrate import inverse_root
 from jadmm.linalg.products import dot, matmul, matvec, rmatvec
-from jadmm.problems.qp.problem import Problem, symmetric
+from jadmm.problems.qp.certificate import Point
+from jadmm.problems.qp.data import Data, symmetric
 from jadmm.problems.qp.systems import Rows, symmetric_cholesky, triangular_inverse
 
 Pair = tuple[jax.Array, jax.Array]
@@ -18,31 +21,31 @@ Pair = tuple[jax.Array, jax.Array]
 _REFINEMENTS = 20
 
 
-def differentiable(
-    problem: Problem, outputs: tuple[jax.Array, ...], usable: jax.Array
-) -> tuple[jax.Array, ...]:
-    """Give `outputs` = (x, z, y, objective) their derivatives in the problem's data.
+def equation(
+    data: Data, point: Point, report: Callable[[Point], Report], usable: jax.Array
+) -> Equation:
+    """The equation through which a point is differentiated.
 
     Px + q + Aᵀy = 0, with Ax at its bound on the active rows and y = 0 on the others. The unknowns
     are x and y over scales that balance this system, whatever the data's units.
     """
-    x, _, y, _ = outputs
-    fixed = lax.stop_gradient(problem)
+    x, y = point.x, point.y
+    fixed = lax.stop_gradient(data)
     active = usable & (fixed.equal | (y != 0))
     at_upper = y >= 0
     d, e = _scales(fixed.P, fixed.A)
 
-    def equation(w: Pair) -> tuple[Pair, Any]:
+    def residual(w: Pair) -> tuple[Pair, Report]:
         x, y = d * w[0], jnp.where(active, e * w[1], 0)
         # Taking P's symmetric part here would copy a whole batch of matrices.
-        Px, Ax = (matvec(problem.P, x) + rmatvec(problem.P, x)) / 2, matvec(problem.A, x)
-        bound = jnp.where(active, jnp.where(at_upper, problem.upper, problem.lower), 0)
-        stationarity = d * (Px + problem.q + rmatvec(problem.A, y))
+        Px, Ax = (matvec(data.P, x) + rmatvec(data.P, x)) / 2, matvec(data.A, x)
+        bound = jnp.where(active, jnp.where(at_upper, data.upper, data.lower), 0)
+        stationarity = d * (Px + data.q + rmatvec(data.A, y))
         feasibility = jnp.where(active, e * (Ax - bound), w[1])
-        return (stationarity, feasibility), (x, Ax, y, dot(x, Px / 2 + problem.q))
+        return (stationarity, feasibility), report(Point(x, y, Ax, dot(x, Px / 2 + data.q)))
 
     solver = jax.tree_util.Partial(_solve, fixed.P, fixed.A, d, e, active)
-    return implicit.attach(equation, (x / d, y / e), outputs, usable, solver)
+    return Equation(residual, (x / d, y / e), solver)
 
 
 def _scales(P: jax.Array, A: jax.Array) -> Pair:
@@ -88,7 +91,7 @@ def _solve_kkt(P: jax.Array, A: jax.Array, rows: Rows, rhs: Pair) -> Pair:
     B = matmul(A, outer.T)
     inner = triangular_inverse(rows.factor(matmul(B, B.T), damping))
 
-    def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def refine(state: tuple[chex.ArrayTree, ...]) -> tuple[chex.ArrayTree, ...]:
         (dx, dy), (first, second), error, _, steps = state
         half = matvec(outer, first + rmatvec(A, second))
         move = rmatvec(inner, matvec(inner, matvec(B, half) - second))
@@ -96,7 +99,7 @@ def _solve_kkt(P: jax.Array, A: jax.Array, rows: Rows, rhs: Pair) -> Pair:
         residual = tree.sub(target, (matvec(P, dx) + rmatvec(A, dy), matvec(A, dx)))
         return (dx, dy), residual, tree.norm(residual), error, steps + 1
 
-    def improving(state: tuple[Any, ...]) -> jax.Array:
+    def improving(state: tuple[chex.ArrayTree, ...]) -> jax.Array:
         _, _, error, before, steps = state
         return (steps == 0) | ((error > 32 * eps) & (error < before / 2) & (steps < _REFINEMENTS))
 

@@ -1,155 +1,89 @@
-"""One quadratic program: its data, whether they are valid, and their equilibrated form."""
+"""The QP as the driver sees it: quick rounds that finish most instances, then careful ones."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jadmm.driver import Cases, Certificate, Equation, Phase, Problem, Report
+from jadmm.inputs import Options
 from jadmm.linalg import tree
-from jadmm.linalg.equilibrate import ruiz
-from jadmm.linalg.factor import cholesky, cholesky_solve
-from jadmm.linalg.products import dot, matvec, rmatvec
 from jadmm.loop import record
-from jadmm.methods.multipliers import Iterate
-from jadmm.problems.qp.systems import penalised_factor, symmetric_cholesky
+from jadmm.problems.qp import derivative
+from jadmm.problems.qp.careful import Admm, Multipliers
+from jadmm.problems.qp.certificate import TOLERANCES, Point, certify
+from jadmm.problems.qp.data import Data, as_bound, diagnose, symmetric
+from jadmm.problems.qp.quick import Factors, Quick
+from jadmm.problems.qp.state import QPState
+from jadmm.pytree import static
 from jadmm.solution import Status
 
-# Files of test problems write infinity as 1e20, some of them less a rounding error.
-_INFINITE = 1e20 * (1 - 1e-6)
-# Eigenvalues of P down to minus this share of the largest are taken for rounding.
-_INDEFINITE = 1e-5
 
+class QP(Problem):
+    """One instance. `rows` is the user's m, and `common` the factors that a batch shares."""
 
-class Problem(NamedTuple):
-    """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper. It is a `multipliers.Model`."""
+    data: Data
+    rows: int = static()
+    common: Factors | None = None
 
-    P: jax.Array
-    q: jax.Array
-    A: jax.Array
-    lower: jax.Array
-    upper: jax.Array
+    tolerances: ClassVar = TOLERANCES
+    has_gap: ClassVar = True
+    matrices: ClassVar = 2
+    spacing: ClassVar = 4
 
-    @property
-    def eps(self) -> float:
-        """The rounding unit of the data."""
-        return float(jnp.finfo(self.q.dtype).eps)
+    @classmethod
+    def of(  # type: ignore[override]
+        cls, P: jax.Array, A: jax.Array, q: jax.Array, lower: jax.Array, upper: jax.Array
+    ) -> Self:
+        m = len(A)
+        if m > 0:
+            return cls(Data(P, q, A, as_bound(lower, m), as_bound(upper, m)), m)
+        # One empty row with no bounds spares every reduction a special case.
+        free = jnp.full(1, jnp.inf, P.dtype)
+        return cls(Data(P, q, jnp.zeros_like(P[:1]), -free, free), m)
 
-    @property
-    def equal(self) -> jax.Array:
-        """Which rows are equalities."""
-        return self.lower == self.upper
+    def prepare(self, shared: bool) -> Self:
+        P, A = self.data.P, self.data.A
+        return self.replace(common=Factors.of(symmetric(P), A, shared)) if shared else self
 
-    def symmetrised(self) -> Self:
-        """The problem with P's symmetric part, which is what every step and check assumes."""
-        return self._replace(P=symmetric(self.P))
+    def faults(self) -> Cases:
+        return ((~self.data.has_ordered_bounds(), Status.INVALID),)
 
-    def clip(self, z: jax.Array) -> jax.Array:
-        """The nearest point within the bounds."""
-        return jnp.clip(z, self.lower, self.upper)
+    def init(self, options: Options) -> QPState:
+        x, y = jnp.zeros_like(self.data.q), jnp.zeros_like(self.data.lower)
+        return QPState(x, y, y, y, jnp.zeros_like(x[0]), jnp.int32(0), y, x)
 
-    def bound(self, y: jax.Array) -> jax.Array:
-        """The bound that each multiplier presses on, or zero where it is zero."""
-        return jnp.where(y > 0, self.upper, jnp.where(y < 0, self.lower, 0))
+    def resume(self, warm: QPState, cold: QPState, options: Options) -> QPState:
+        warm = warm.map_rows(lambda v: jnp.pad(v, (0, len(cold.y) - self.rows)))
+        # The iterates of a problem with no solution have run far off along its certificate.
+        usable = tree.every([warm.primal_certificate == 0, warm.dual_certificate == 0])
+        return tree.where(usable, warm._replace(y=self.data.admissible(warm.y)), cold)
 
-    def admissible(self, y: jax.Array) -> jax.Array:
-        """y without the entries that press on an infinite bound."""
-        return jnp.where(jnp.isinf(self.bound(y)), 0, y)
+    def opening(self, state: QPState, options: Options, warm: bool) -> Certificate:
+        if not warm:
+            z, zero = self.data.clip(state.y), state.sigma
+            primal, dual = jnp.max(jnp.abs(z)), jnp.max(jnp.abs(self.data.q))
+            point = Point(state.x, state.y, z, zero)
+            return Certificate(point, zero, primal, dual, zero, merit=zero + jnp.inf)
+        data = self.data.symmetrised()
+        return certify(data, state.x, state.y, options)._replace(proofs=diagnose(data))
 
-    def has_ordered_bounds(self) -> jax.Array:
-        """Whether some number lies between each pair of bounds."""
-        return jnp.all(self.upper - self.lower >= 0)
+    def phases(self, options: Options) -> tuple[Phase, ...]:
+        careful = Admm(self.data, options), Multipliers(self.data, options)
+        quick = Quick(self.data, options, self.common)
+        return (quick, *careful) if options.rho is None else careful
 
-    def stationarity(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        return matvec(self.P, x) + self.q + rmatvec(self.A, y)
+    def report(self, point: Point) -> Report:
+        return Report(point.x, point.z[: self.rows], point.y[: self.rows], point.objective)
 
-    def bend(self, x: jax.Array, d: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        curvature = jnp.maximum(dot(d, matvec(self.P, d)), 0)
-        return lambda t: t * curvature
+    def export(self, state: QPState, point: Point, status: jax.Array) -> QPState:
+        ended = state._replace(x=point.x, z=point.z, y=point.y, age=jnp.int32(0))
+        state = tree.where(record.is_running(status), state, ended)
+        state = state._replace(
+            primal_certificate=jnp.where(status == Status.PRIMAL_INFEASIBLE.value, state[-2], 0),
+            dual_certificate=jnp.where(status == Status.DUAL_INFEASIBLE.value, state[-1], 0),
+        )
+        return state.map_rows(lambda v: v[: self.rows])
 
-    def D(self, x: jax.Array) -> jax.Array:
-        return matvec(self.A, x)
-
-    def offset(self) -> float:
-        return 0
-
-    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
-        y = jnp.maximum(v + rho * (z - self.upper), 0) + jnp.minimum(v + rho * (z - self.lower), 0)
-        return jnp.where(y == 0, self.clip(z + v / rho), self.bound(y)), y
-
-    def solve_hessian(self, at: Iterate, rhs: jax.Array) -> jax.Array:
-        rho = jnp.where(self.equal | (at.y != 0), at.rho, 0)
-        return cholesky_solve(penalised_factor(self.P, self.A, rho, at.sigma), rhs)
-
-    def rounding(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        P, q, A, x, y = map(jnp.abs, (self.P, self.q, self.A, x, y))
-        return self.eps * matvec(A, x), self.eps * (matvec(P, x) + q + rmatvec(A, y))
-
-
-def as_bound(bound: jax.Array, m: int) -> jax.Array:
-    """One bound for each row, with huge ones read as infinite."""
-    bound = jnp.where(bound >= _INFINITE, jnp.inf, jnp.where(bound <= -_INFINITE, -jnp.inf, bound))
-    return jnp.broadcast_to(bound, (m,))
-
-
-def symmetric(P: jax.Array) -> jax.Array:
-    """The symmetric part."""
-    return (P + P.T) / 2
-
-
-def definite_factor(P: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A symmetric P's Cholesky factor, and whether its pivots stand clear of rounding."""
-    factor = symmetric_cholesky(P)
-    least = float(jnp.finfo(P.dtype).eps) ** 0.7
-    return factor, jnp.all(jnp.diagonal(factor) ** 2 > least * jnp.diagonal(P))
-
-
-def diagnose(problem: Problem, valid_options: jax.Array) -> jax.Array:
-    """`NON_FINITE`, `INVALID`, or the status of a sound problem that is still to be solved."""
-    P = problem.P
-    finite = tree.every(
-        [*map(jnp.isfinite, (P, problem.q, problem.A)), *(~jnp.isnan(b) for b in problem[3:])]
-    )
-
-    def by_eigenvalues() -> jax.Array:
-        values = jnp.linalg.eigvalsh(P, symmetrize_input=False)
-        return values[0] >= -_INDEFINITE * values[-1]
-
-    # No diagonal entry exceeds the largest eigenvalue, so a factor settles most cases cheaply.
-    shift = jnp.where(jnp.any(P != 0), _INDEFINITE * jnp.max(jnp.diagonal(P)), 1)
-    settled = ~finite | jnp.isfinite(cholesky(P + shift * jnp.eye(len(P), dtype=P.dtype))[-1, -1])
-    convex = lax.cond(settled, lambda: settled, by_eigenvalues)
-    return record.first_status(
-        (~finite, Status.NON_FINITE),
-        (~(convex & problem.has_ordered_bounds() & valid_options), Status.INVALID),
-    )
-
-
-class Units(NamedTuple):
-    """The user's x, z and y are these times those of the equilibrated problem."""
-
-    x: jax.Array
-    z: jax.Array
-    y: jax.Array
-
-
-def equilibrate(problem: Problem) -> tuple[Problem, Units]:
-    """The problem with rows, columns and cost of about unit size."""
-    P = problem.P
-    d, e = ruiz(P, problem.A)
-    P, q, A = P * d[:, None] * d[None], problem.q * d, problem.A * e[:, None] * d[None]
-    lower, upper = problem.lower * e, problem.upper * e
-    curvature, slope = jnp.mean(jnp.max(jnp.abs(P), 1)), jnp.max(jnp.abs(q))
-    length = _length(jnp.abs(jnp.concatenate([lower, upper, (slope / curvature)[None]])))
-    cost = jnp.maximum(curvature * length, slope)
-    cost = jnp.where(cost > 0, cost, 1)
-    scaled = Problem(P * (length / cost), q / cost, A, lower / length, upper / length)
-    return scaled, Units(d * length, length / e, cost * e)
-
-
-def _length(hints: jax.Array) -> jax.Array:
-    """A unit for x. Any one hint may mislead, so it is 1 unless all lie on one side of that."""
-    telling = (hints > 0) & (hints < jnp.inf)
-    low, high = jnp.min(jnp.where(telling, hints, jnp.inf)), jnp.max(jnp.where(telling, hints, 0))
-    return jnp.where(high > 0, jnp.clip(1, low, high), 1)
+    def equation(self, point: Point, report: Report, usable: jax.Array) -> Equation:
+        return derivative.equation(self.data, point, self.report, usable)

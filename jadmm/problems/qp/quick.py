@@ -7,41 +7,29 @@ the residuals of the last point, so a second round also refines the first.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from jadmm import loop
+from jadmm.driver import Advance, Certificate, Error, Phase, Watch
 from jadmm.inputs import Options
-from jadmm.linalg import tree
+from jadmm.linalg import lapack, tree
 from jadmm.linalg.equilibrate import inverse_root
-from jadmm.linalg.factor import cholesky_solve
 from jadmm.linalg.products import dot, matmul, matvec, rmatvec
-from jadmm.loop import record
+from jadmm.methods import relaxed
 from jadmm.problems.qp.certificate import Point, certify
-from jadmm.problems.qp.problem import Problem, definite_factor, symmetric
+from jadmm.problems.qp.data import Data, definite_factor
+from jadmm.problems.qp.state import ADMM_AGE, QPState
 from jadmm.problems.qp.systems import Rows, symmetric_cholesky, triangular_inverse
-from jadmm.solution import History, Status
 
-# The last step of a round is its solve.
-_BURST = 48
-QUICK_STEPS = 8 * _BURST
 _FIRST_RHO, _LARGEST_RHO = 8.0, 1e4
 # ADMM only guesses the active rows, which takes few digits.
 _ROUGH = jnp.float32
 
 
-class Progress(NamedTuple):
-    """What the quick rounds hand on."""
-
-    point: Point
-    status: jax.Array
-    iterations: jax.Array
-    history: History | None
-
-
-class _Factors(NamedTuple):
+class Factors(NamedTuple):
     """All that depends on P and A alone.
 
     Attributes:
@@ -68,7 +56,7 @@ class _Factors(NamedTuple):
         scale = inverse_root(jnp.sum(B * B, 1))
         B, spectrum = B * scale[:, None], None
         if shared:
-            U, values, _ = jnp.linalg.svd(jnp.where(jnp.isfinite(B), B, 0), full_matrices=False)
+            U, values, _ = lapack.svd(jnp.where(jnp.isfinite(B), B, 0))
             spectrum = tree.cast((U, values**2), _ROUGH)
         gram = matmul(B, B.T) if len(B) <= 2 * len(P) else None
         return cls(definite, inverse, scale, B, gram, spectrum)
@@ -97,64 +85,83 @@ class _Factors(NamedTuple):
         return lambda v: v - matvec(inverse, v)
 
 
-def quick_rounds(
-    shared: bool, problem: Problem, options: Options, start: Progress, age: jax.Array
-) -> Progress:
-    """Run until the tolerance is met or the rounds are spent, `age` steps of them already."""
-    m, n = problem.A.shape
-    # A private matrix is factored inside the pool, where the factors stay in cache. Few instances
-    # take a second round, so repeating that costs less than storing a batch of factors.
-    common = _Factors.of(symmetric(problem.P), problem.A, shared) if shared else None
+class _Run(NamedTuple):
+    x: jax.Array
+    z: jax.Array
+    y: jax.Array
+    rho: jax.Array
+    age: jax.Array
 
-    def advance(state: tuple[Progress, jax.Array], turn: loop.Round) -> tuple[Any, jax.Array]:
-        (last, rho), data = state, problem.symmetrised()
-        factors = common or _Factors.of(data.P, data.A, shared)
-        x, y, rho = _round(data, options, factors, last.point, rho, turn.steps - 1)
-        point, verdict = certify(data, x, y, options)
-        status = record.first_status((verdict.met, Status.CONVERGED))
-        history = record.record(last.history, point.entry(turn.iterations))
-        sound = factors.definite & jnp.isfinite(point.primal + point.dual + point.gap)
-        new = tree.where(sound, Progress(point, status, turn.iterations, history), last)
-        return (new, rho), sound & ~verdict.met & (age + turn.iterations < QUICK_STEPS)
 
-    running = record.is_running(start.status) & (age < QUICK_STEPS)
-    running &= problem.has_ordered_bounds() & options.valid()
-    (end, _), _ = loop.run(
-        advance,
-        (start, jnp.asarray(_FIRST_RHO, _ROUGH)),
-        running & (True if common is None else common.definite),
-        max_iter=jnp.minimum(options.max_iter, QUICK_STEPS),
-        burst=_BURST,
-        drain=False,
-        scratch=min(m, n) * (n + 2 * min(m, n)) + (0 if shared else n * (n + m)),
-    )
-    return end
+class Quick(Phase):
+    """The rounds, with the factors of shared matrices in `common`.
+
+    A private matrix is factored inside the pool, where the factors stay in cache. Few instances
+    take a second round, so repeating that costs less than storing a batch of factors.
+    """
+
+    burst = 48
+
+    def __init__(self, data: Data, options: Options, common: Factors | None):
+        m, n = data.A.shape
+        self.data, self.options, self.common = data, options, common
+        scratch = min(m, n) * (n + 2 * min(m, n)) + (0 if common else n * (n + m))
+        self.pooling = loop.Pooling(scratch=scratch)
+
+    def wanted(self, state: QPState, best: Point) -> jax.Array:
+        return (state.age < ADMM_AGE) & (self.common.definite if self.common else True)
+
+    def enter(self, state: QPState, best: Point) -> _Run:
+        return _Run(*state[:3], jnp.asarray(_FIRST_RHO, _ROUGH), state.age)
+
+    def advance(self, last: _Run, best: Point, turn: loop.Round) -> Advance:
+        data = self.data.symmetrised()
+        factors = self.common or Factors.of(data.P, data.A, shared=False)
+        # The last step of a round is its solve.
+        guessing = turn._replace(steps=turn.steps - 1, burst=turn.burst - 1)
+        x, y, rho = _round(data, self.options, factors, last, guessing)
+        found = certify(data, x, y, self.options)
+        sound = factors.definite & jnp.isfinite(found.primal + found.dual + found.point.objective)
+        run = _Run(x, found.point.z, y, rho, jnp.minimum(last.age + turn.steps, ADMM_AGE))
+        # A residual of NaN keeps the point from being passed or kept.
+        errors = (*found.errors, Error(jnp.where(sound, 0, jnp.nan).astype(x.dtype), 0, 0))
+        found = found._replace(primal=jnp.where(sound, found.primal, jnp.nan), errors=errors)
+        return Advance(tree.where(sound, run, last), found, jnp.where(sound, turn.steps, 0))
+
+    def adapt(
+        self, run: _Run, found: Certificate, turn: loop.Round, watch: Watch
+    ) -> tuple[_Run, jax.Array]:
+        return run, run.age < ADMM_AGE
+
+    def leave(self, run: _Run, entered: QPState) -> QPState:
+        return entered._replace(x=run.x, z=run.z, y=run.y, age=run.age)
 
 
 def _round(
-    problem: Problem, options: Options, factors: _Factors, last: Point, rho: jax.Array, steps: Any
+    data: Data, options: Options, factors: Factors, last: _Run, turn: loop.Round
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The next x, y and rho."""
-    x, y, inverse, scale, B = last.x, last.y, factors.inverse, factors.scale, factors.B
+    x, _, y, rho, _ = last
+    inverse, scale, B = factors.inverse, factors.scale, factors.B
     # When bounds have moved, a warm y can be worse than none. The dual objective tells.
-    Ax, gradient = matvec(problem.A, x), rmatvec(problem.P, x) + problem.q
-    slope, residual = matvec(inverse, gradient), matvec(inverse, gradient + rmatvec(problem.A, y))
-    kept = dot(residual, residual) + 2 * dot(y, problem.bound(y) - Ax) < dot(slope, slope)
+    Ax, gradient = matvec(data.A, x), rmatvec(data.P, x) + data.q
+    slope, residual = matvec(inverse, gradient), matvec(inverse, gradient + rmatvec(data.A, y))
+    kept = dot(residual, residual) + 2 * dot(y, data.bound(y) - Ax) < dot(slope, slope)
     start, residual = jnp.where(kept, y / scale, 0), jnp.where(kept, residual, slope)
     # Ax at the x that is stationary for that y, and the bounds as seen from there.
     Ax = scale * Ax - matvec(B, residual)
-    lower, upper = scale * problem.lower - Ax, scale * problem.upper - Ax
+    lower, upper = scale * data.lower - Ax, scale * data.upper - Ax
 
-    guess = _guess(factors.smoother(rho), (lower, upper), start, rho, options.relaxation, steps)
-    side = jnp.where(problem.equal, 0, jnp.sign(guess))
-    active = problem.equal | (guess != 0)
+    guess = _guess(factors.smoother(rho), (lower, upper), start, rho, options.relaxation, turn)
+    side = jnp.where(data.equal, 0, jnp.sign(guess))
+    active = data.equal | (guess != 0)
     violation = -matvec(B, rmatvec(B, guess - start)) - jnp.where(guess > 0, upper, lower)
     violation = jnp.where(active, violation, 0)
 
     rows = Rows.of(active, B.shape[1])
-    damping = problem.eps**0.75
+    damping = data.eps**0.75
     move = rows.spread(
-        cholesky_solve(rows.factor(factors.block(rows), damping), rows.take(violation))
+        lapack.cholesky_solve(rows.factor(factors.block(rows), damping), rows.take(violation))
     )
     move = jnp.where(side * (guess + move) < 0, -guess, move)
     # The move must raise the dual objective, and not be one that only the damping kept finite.
@@ -176,14 +183,15 @@ def _guess(
     y: jax.Array,
     rho: jax.Array,
     relaxation: jax.Array,
-    steps: Any,
+    turn: loop.Round,
 ) -> jax.Array:
     """The multipliers y' after some ADMM steps from y, in the variable w = z + (y' − y)/rho."""
     (lower, upper), u, relaxation = tree.cast((bounds, y / rho, relaxation), _ROUGH)
 
     def step(w: jax.Array) -> jax.Array:
-        z = jnp.clip(w + u, lower, upper)
-        return w + relaxation * (smoother(2 * z - w) - z)
+        return relaxed.condensed_step(
+            smoother, lambda w: jnp.clip(w + u, lower, upper), w, relaxation
+        )
 
-    w = loop.repeat(steps, step, jnp.clip(0, lower, upper)) + u
+    w = turn.repeat(step, jnp.clip(0, lower, upper)) + u
     return (rho * (w - jnp.clip(w, lower, upper))).astype(y.dtype)

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jadmm import loop
-from jadmm.linalg import select
-from jadmm.linalg.factor import cholesky
+from jadmm.linalg import lapack, select
 from jadmm.linalg.products import count, matmul, rmatvec
 
 # Rows are added to a large matrix this many at a time.
@@ -19,13 +19,13 @@ _RETRY = 100
 
 def symmetric_cholesky(matrix: jax.Array) -> jax.Array:
     """The lower Cholesky factor. LAPACK reads by columns, so the transpose needs no reordering."""
-    return cholesky(matrix.T)
+    return lapack.cholesky(matrix.T)
 
 
 def triangular_inverse(lower: jax.Array) -> jax.Array:
     """L⁻¹. Products with it are several times cheaper than triangular solves of a small batch."""
     eye = jnp.eye(len(lower), dtype=lower.dtype)
-    return jax.scipy.linalg.solve_triangular(lower, eye, lower=True)
+    return lapack.solve_triangular(lower, eye, lower=True)
 
 
 class Rows(NamedTuple):
@@ -66,7 +66,7 @@ class Rows(NamedTuple):
         return symmetric_cholesky(jnp.where(real, block + damping * eye, eye))
 
 
-def penalised_factor(P: jax.Array, A: jax.Array, rho: jax.Array, sigma: jax.Array) -> jax.Array:
+def penalised_factor(P: jax.Array, A: jax.Array, rho: jax.Array, sigma: chex.Numeric) -> jax.Array:
     """The Cholesky factor of P + Aᵀ·diag(rho)·A + sigma·I, damped as much as rounding requires."""
     matrix = _add_rows(P, A, rho)
     diagonal, eye = jnp.abs(jnp.diagonal(matrix)), jnp.eye(len(P), dtype=P.dtype)

@@ -1,0 +1,150 @@
+"""One quadratic program: its data, whether they are valid, and their equilibrated form."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jadmm import loop
+from jadmm.driver import Cases
+from jadmm.linalg import lapack
+from jadmm.linalg.equilibrate import ruiz
+from jadmm.linalg.products import dot, matvec, rmatvec
+from jadmm.methods.multipliers import Iterate
+from jadmm.problems.qp.systems import penalised_factor, symmetric_cholesky
+from jadmm.solution import Status
+
+# Files of test problems write infinity as 1e20, some of them less a rounding error.
+_INFINITE = 1e20 * (1 - 1e-6)
+# Eigenvalues of P down to minus this share of the largest are taken for rounding.
+_INDEFINITE = 1e-5
+
+
+class Data(NamedTuple):
+    """Minimise ½xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper. It is a `multipliers.Model`."""
+
+    P: jax.Array
+    q: jax.Array
+    A: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of the data."""
+        return float(jnp.finfo(self.q.dtype).eps)
+
+    @property
+    def equal(self) -> jax.Array:
+        """Which rows are equalities."""
+        return self.lower == self.upper
+
+    def symmetrised(self) -> Self:
+        """The problem with P's symmetric part, which is what every step and check assumes."""
+        return self._replace(P=symmetric(self.P))
+
+    def clip(self, z: jax.Array) -> jax.Array:
+        """The nearest point within the bounds."""
+        return jnp.clip(z, self.lower, self.upper)
+
+    def bound(self, y: jax.Array) -> jax.Array:
+        """The bound that each multiplier presses on, or zero where it is zero."""
+        return jnp.where(y > 0, self.upper, jnp.where(y < 0, self.lower, 0))
+
+    def admissible(self, y: jax.Array) -> jax.Array:
+        """y without the entries that press on an infinite bound."""
+        return jnp.where(jnp.isinf(self.bound(y)), 0, y)
+
+    def has_ordered_bounds(self) -> jax.Array:
+        """Whether some number lies between each pair of bounds."""
+        return jnp.all(self.upper - self.lower >= 0)
+
+    def stationarity(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        return matvec(self.P, x) + self.q + rmatvec(self.A, y)
+
+    def bend(self, x: jax.Array, d: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        curvature = jnp.maximum(dot(d, matvec(self.P, d)), 0)
+        return lambda t: t * curvature
+
+    def D(self, x: jax.Array) -> jax.Array:
+        return matvec(self.A, x)
+
+    def offset(self) -> float:
+        return 0
+
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
+        y = jnp.maximum(v + rho * (z - self.upper), 0) + jnp.minimum(v + rho * (z - self.lower), 0)
+        return jnp.where(y == 0, self.clip(z + v / rho), self.bound(y)), y
+
+    def solve_hessian(self, at: Iterate, rhs: jax.Array) -> jax.Array:
+        rho = jnp.where(self.equal | (at.y != 0), at.rho, 0)
+        return lapack.cholesky_solve(penalised_factor(self.P, self.A, rho, at.sigma), rhs)
+
+    def rounding(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        P, q, A, x, y = map(jnp.abs, (self.P, self.q, self.A, x, y))
+        return self.eps * matvec(A, x), self.eps * (matvec(P, x) + q + rmatvec(A, y))
+
+
+def as_bound(bound: jax.Array, m: int) -> jax.Array:
+    """One bound for each row, with huge ones read as infinite."""
+    bound = jnp.where(bound >= _INFINITE, jnp.inf, jnp.where(bound <= -_INFINITE, -jnp.inf, bound))
+    return jnp.broadcast_to(bound, (m,))
+
+
+def symmetric(P: jax.Array) -> jax.Array:
+    """The symmetric part."""
+    return (P + P.T) / 2
+
+
+def definite_factor(P: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A symmetric P's Cholesky factor, and whether its pivots stand clear of rounding."""
+    factor = symmetric_cholesky(P)
+    least = float(jnp.finfo(P.dtype).eps) ** 0.7
+    return factor, jnp.all(jnp.diagonal(factor) ** 2 > least * jnp.diagonal(P))
+
+
+def diagnose(data: Data) -> Cases:
+    """What is wrong with the matrices. An instance that the quick rounds solve need not ask."""
+    P = data.P
+    finite = jnp.isfinite(P).all() & jnp.isfinite(data.A).all()
+
+    def by_eigenvalues(_: jax.Array) -> jax.Array:
+        values, _ = lapack.eigh(P)
+        return values[0] >= -_INDEFINITE * values[-1]
+
+    # No diagonal entry exceeds the largest eigenvalue, so a factor settles most cases cheaply.
+    shift = jnp.where(jnp.any(P != 0), _INDEFINITE * jnp.max(jnp.diagonal(P)), 1)
+    factor = symmetric_cholesky(P + shift * jnp.eye(len(P), dtype=P.dtype))
+    settled = ~finite | jnp.isfinite(factor[-1, -1])
+    convex = loop.when(~settled, by_eigenvalues, settled, cpu_width=1, rare=True, scratch=P.size)
+    return (~finite, Status.NON_FINITE), (~convex, Status.INVALID)
+
+
+class Units(NamedTuple):
+    """The user's x, z and y are these times those of the equilibrated problem."""
+
+    x: jax.Array
+    z: jax.Array
+    y: jax.Array
+
+
+def equilibrate(data: Data) -> tuple[Data, Units]:
+    """The problem with rows, columns and cost of about unit size."""
+    P = data.P
+    d, e = ruiz(P, data.A)
+    P, q, A = P * d[:, None] * d[None], data.q * d, data.A * e[:, None] * d[None]
+    lower, upper = data.lower * e, data.upper * e
+    curvature, slope = jnp.mean(jnp.max(jnp.abs(P), 1)), jnp.max(jnp.abs(q))
+    length = _length(jnp.abs(jnp.concatenate([lower, upper, (slope / curvature)[None]])))
+    cost = jnp.maximum(curvature * length, slope)
+    cost = jnp.where(cost > 0, cost, 1)
+    scaled = Data(P * (length / cost), q / cost, A, lower / length, upper / length)
+    return scaled, Units(d * length, length / e, cost * e)
+
+
+def _length(hints: jax.Array) -> jax.Array:
+    """A unit for x. Any one hint may mislead, so it is 1 unless all lie on one side of that."""
+    telling = (hints > 0) & (hints < jnp.inf)
+    low, high = jnp.min(jnp.where(telling, hints, jnp.inf)), jnp.max(jnp.where(telling, hints, 0))
+    return jnp.where(high > 0, jnp.clip(1, low, high), 1)

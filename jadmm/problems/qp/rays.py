@@ -1,0 +1,49 @@
+"""The proofs that a QP has no solution. They take equilibrated data."""
+
+import jax
+import jax.numpy as jnp
+
+from jadmm.linalg import tree
+from jadmm.linalg.products import dot, matvec, rmatvec
+from jadmm.problems.qp.data import Data
+
+# A ray must rule out solutions up to this many times larger than the current point.
+_REACH = 100
+
+
+def normalised(ray: jax.Array) -> jax.Array:
+    """The ray at unit ∞-norm, unless it is zero."""
+    size = jnp.max(jnp.abs(ray))
+    return ray / jnp.where(size > 0, size, 1)
+
+
+def proves_infeasible(data: Data, ray: jax.Array, x: jax.Array) -> jax.Array:
+    """Whether Aᵀ·ray = 0 and Σ rayᵢ·boundᵢ < 0, for an admissible unit ray and scaled data.
+
+    A feasible x would have ⟨Aᵀ·ray, x⟩ at most that sum, so a defect in the first condition is
+    weighed against the size of x.
+    """
+    defect, pressure = jnp.abs(rmatvec(data.A, ray)), ray * data.bound(ray)
+    doubt = _REACH * dot(defect, jnp.abs(x)) + _slack(data) * jnp.sum(jnp.abs(pressure))
+    return (jnp.max(defect) <= _slack(data)) & (tree.total(pressure) < -doubt)
+
+
+def proves_unbounded(data: Data, ray: jax.Array, y: jax.Array) -> jax.Array:
+    """Whether P·ray = 0, qᵀ·ray < 0 and no bound stops A·ray, for a unit ray and scaled data."""
+    P, q, A, _, _ = data
+    moved = matvec(A, ray)
+    defect = jnp.abs(data.admissible(moved))
+    doubt = _REACH * dot(defect, jnp.abs(y)) + _slack(data) * dot(jnp.abs(q), jnp.abs(ray))
+    flat = jnp.max(jnp.abs(matvec(P, ray))) <= _slack(data) * jnp.max(jnp.abs(P))
+    return flat & (jnp.max(defect) <= _slack(data)) & (dot(q, ray) < -doubt)
+
+
+def is_feasible(data: Data, x: jax.Array) -> jax.Array:
+    """Whether x is within the bounds as nearly as a ray's equations hold, for scaled data."""
+    Ax = matvec(data.A, x)
+    return jnp.max(jnp.abs(Ax - data.clip(Ax))) <= _slack(data) * (1 + jnp.max(jnp.abs(x)))
+
+
+def _slack(data: Data) -> float:
+    """How nearly a ray's equations must hold: 4e-10 in float64 and 7e-5 in float32."""
+    return data.eps**0.6
