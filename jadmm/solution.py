@@ -29,7 +29,8 @@ _WORDS = {
     ),
     Status.STALLED: (
         "stalled",
-        "This dtype cannot reach the tolerance: loosen atol and rtol, or use float64.",
+        "This dtype cannot reach the tolerance: loosen atol and rtol, or use float64, "
+        "on a CPU or a GPU.",
     ),
     Status.PRIMAL_INFEASIBLE: (
         "primal infeasible",

@@ -12,6 +12,7 @@ from jax.extend import source_info_util
 
 import jadmm
 from bench.accelerators.solvers import BATCH, SOLVERS, M, N
+from tests.released.programs import CALLS
 
 PLATFORMS = ("cuda", "rocm", "tpu")
 # These choose their factorisation by whether the batch shares the matrix.
@@ -114,3 +115,24 @@ def test_a_host_callback_is_refused(platform):
 def test_an_operation_that_a_platform_lacks_is_refused():
     with pytest.raises(NotImplementedError, match="tpu"):
         faults(jax.lax.linalg.schur, "tpu", (N, N))
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_float64_on_a_tpu_is_a_clear_error(name):
+    with jadmm.tuning(platform="tpu"), pytest.raises(TypeError, match="TPU has no float64"):
+        CALLS[name]()
+
+
+@pytest.mark.slow
+def test_on_a_tpu_the_adapters_solve_float64_on_the_host():
+    import cvxpy as cp
+
+    from jadmm.interop.cvxpy import JADMM
+    from jadmm.interop.sklearn import Lasso
+
+    x = cp.Variable(2)
+    with jadmm.tuning(platform="tpu"):
+        cp.Problem(cp.Maximize(2 * x[0] + x[1]), [x >= 1, cp.sum(x) <= 3]).solve(solver=JADMM())
+        model = Lasso(1 / 3, fit_intercept=False).fit(np.eye(3), [3, -0.5, -2])
+    np.testing.assert_allclose(x.value, [2, 1], atol=1e-8)
+    np.testing.assert_allclose(model.coef_, [2, 0, -1], atol=1e-8)

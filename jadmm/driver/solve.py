@@ -6,7 +6,7 @@ from typing import NamedTuple
 import chex
 import jax
 
-from jadmm import inputs
+from jadmm import inputs, target
 from jadmm.driver import program
 from jadmm.driver.problem import Problem
 from jadmm.linalg import tree
@@ -49,6 +49,7 @@ def solve(
         **structure: What else selects the code to compile.
     """
     dtype = inputs.working_dtype([a.value for a in arguments.values() if not a.infinite])
+    target.check_dtype(dtype)
     data = [
         a.value if a.ndim is None or a.value is None else inputs.convert(a.value, dtype)
         for a in arguments.values()

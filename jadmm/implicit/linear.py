@@ -1,5 +1,6 @@
 """The linear solve inside a derivative: direct if small, matrix-free if large, always checked."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,17 @@ from jax.flatten_util import ravel_pytree
 from jadmm import loop
 from jadmm.implicit.krylov import Matvec, gmres
 from jadmm.linalg import lapack, tree
+from jadmm.linalg.equilibrate import ruiz
 from jadmm.linalg.products import matvec, rmatvec
 
 # Up to this size, building and factoring the matrix costs about as much as iterating.
 _DIRECT_SIZE = 200
 # Up to this size, a system that defeats the first attempt is worth a singular value decomposition.
 _RESCUE_SIZE = 1500
+# A value within this factor of its rounding cannot be trusted.
+_CLEAR = 30
+# Multiples of the golden ratio stay far from whole numbers, so a product with it always rounds.
+_PROBE = (1 + 5**0.5) / 2
 
 
 def checked_solve(
@@ -48,18 +54,17 @@ def checked_solve(
     d = jnp.where(solved, d, jnp.nan)
     if size <= _RESCUE_SIZE:
         hopeful = ~solved & jnp.isfinite(target).all()
-        d = loop.when(
-            hopeful, lambda _: _least_squares(flat, target), d, cpu_width=1, scratch=size**2
-        )
+        rescue = functools.partial(_least_squares, flat, target)
+        d = loop.when(hopeful, lambda _: rescue(), d, rare=True, cpu_width=1, scratch=4 * size**2)
     return unravel(d * unit)
 
 
-def _matrix(apply: Matvec, like: jax.Array) -> jax.Array:
-    return jax.vmap(apply, out_axes=1)(loop.varying(jnp.eye(like.size, dtype=like.dtype)))
+def _images(apply: Matvec, vectors: jax.Array) -> jax.Array:
+    return jax.vmap(apply, out_axes=1)(loop.varying(vectors))
 
 
 def _direct(apply: Matvec, rhs: jax.Array) -> jax.Array:
-    factor, order = lapack.lu(_matrix(apply, rhs))
+    factor, order = lapack.lu(_images(apply, jnp.eye(rhs.size, dtype=rhs.dtype)))
     half = lapack.solve_triangular(factor, rhs[order], lower=True, unit_diagonal=True)
     d = lapack.solve_triangular(factor, half, lower=False)
     # A pivot that is only rounding adds an arbitrary null vector, which no residual would show.
@@ -68,17 +73,30 @@ def _direct(apply: Matvec, rhs: jax.Array) -> jax.Array:
 
 
 def _least_squares(apply: Matvec, rhs: jax.Array) -> jax.Array:
-    matrix = _matrix(apply, rhs)
+    """Solve by singular values, in units that show which of them are zero."""
+    eye = jnp.eye(rhs.size, dtype=rhs.dtype)
+    matrix, again = jnp.split(_images(apply, jnp.concatenate([eye, _PROBE * eye])), 2, axis=1)
+    # A row may be small by its units, or be the rounding left of terms that cancel, which must not
+    # be scaled up. Such an entry differs between two evaluations, and counts at its terms' size.
+    size, rounding = jnp.abs(matrix), jnp.abs(again / _PROBE - matrix)
+    terms = jnp.where(size < _CLEAR * rounding, size / jnp.finfo(rhs.dtype).eps, size)
+    columns, rows = map(_coarse, ruiz(0 * eye, terms))
+    matrix = rows[:, None] * matrix * columns[None]
     finite = jnp.isfinite(matrix).all()
     U, values, Vt = lapack.svd(jnp.where(finite, matrix, 0))
     noise = _noise(rhs) * values[0]
     kept = values > noise
-    weights = rmatvec(U, rhs)
-    d = matvec(Vt.T, jnp.where(kept, weights / values, 0))
+    weights = rmatvec(U, rows * rhs)
+    d = columns * matvec(Vt.T, jnp.where(kept, weights / values, 0))
     # Unless the singular values that are dropped stand well apart from the rest, the matrix is
     # ill-conditioned and not singular, and dropping them would be wrong.
-    clear = jnp.all(~kept | (values > 30 * noise))
+    clear = jnp.all(~kept | (values > _CLEAR * noise))
     return jnp.where(finite & clear, d, jnp.nan)
+
+
+def _coarse(scales: jax.Array) -> jax.Array:
+    """Ratios to the least scale, down to powers of 8, so that a balanced matrix is left alone."""
+    return 8 ** jnp.floor(jnp.log2(scales / scales.min()) / 3)
 
 
 def _noise(rhs: jax.Array) -> float:

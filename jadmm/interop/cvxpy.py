@@ -8,6 +8,7 @@ import numpy as np
 
 from jadmm.problems.qp import qp
 from jadmm.solution import Status
+from jadmm.target import able_to_solve
 
 try:
     import scipy.sparse
@@ -82,7 +83,7 @@ class JADMM(QpSolver):
         if last is not None and (len(last.dual), len(last.x)) != A.shape:
             last = None
         started = time.perf_counter()
-        with jax.enable_x64():
+        with able_to_solve(np.float64):
             solution = qp(
                 data[settings.P], data[settings.Q], A, lower, upper, warm_start=last, **options
             )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jadmm.problems.lasso.api import LassoState, lasso
 from jadmm.solution import Solution, Status
+from jadmm.target import able_to_solve
 
 try:
     from sklearn import linear_model
@@ -86,7 +87,7 @@ class ElasticNet(linear_model.ElasticNet):
         targets = 1 if len(b) == 1 else _bucket(len(b), _FREE_TARGETS)
         # The padding keeps a penalty even if alpha is zero, so that it stays out of the support.
         weights = np.where(np.arange(columns) < A.shape[1], self.alpha * self.l1_ratio, np.inf)
-        with jax.enable_x64():
+        with able_to_solve(A.dtype):
             solution = lasso(
                 _padded(A, (rows, columns)),
                 _padded(b, (targets, rows)),

@@ -1,8 +1,11 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jadmm
 from jadmm import implicit
 from tests.reference import assert_close
 
@@ -69,3 +72,41 @@ def test_a_parameter_that_only_one_leaf_of_the_equation_sees():
         return implicit.attach(lambda w: ((w[0] - a, w[1] - 1), w[0] * w[1]), point, a)
 
     assert jax.jit(jax.grad(total))(3.0) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+def test_units_and_redundant_unknowns_do_not_cost_a_derivative(dtype):
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    cores = np.eye(6) + 0.2 * rng.standard_normal((40, 6, 6))
+    rows, columns = eps ** rng.uniform(-0.5, 0.5, (2, 40, 6))
+    # In half of them the last unknown is free, and its equation is x − x but for rounding.
+    free = np.arange(40) % 2
+    cores[1::2, -1], cores[1::2, :, -1], rows[1::2, -1], columns[1::2, -1] = 0, 0, 1, 1
+    nearly_one = 1 + eps * rng.integers(1, 4, 40)
+    v = rng.standard_normal((40, 6)) * (np.arange(6) < 5)
+
+    def both(core, rows, columns, free, nearly_one, v):
+        def solve(b):
+            def equation(w):
+                idle = jnp.zeros_like(w).at[-1].set(free * (nearly_one * w.sum() - w.sum()))
+                return rows * (core @ (columns * w) - b) + idle, columns * w
+
+            return implicit.attach(equation, jnp.zeros_like(v), jnp.zeros_like(v))
+
+        return jax.jvp(solve, (0 * v,), (v,))[1], jax.vjp(solve, 0 * v)[1](v)[0]
+
+    columns[1::2] = np.maximum(columns[1::2], 1)
+    data = (array.astype(dtype) for array in (cores, rows, columns, free, nearly_one, v))
+    forward, reverse = jax.jit(jax.vmap(both))(*data)
+    inverse = np.linalg.pinv(cores)
+    assert_close(forward[:, :5], np.einsum("kij,kj->ki", inverse, v)[:, :5], eps**0.5)
+    assert_close(reverse[:, :5], np.einsum("kji,kj->ki", inverse, v)[:, :5], eps**0.5)
+
+
+def test_on_an_accelerator_one_singular_system_is_not_a_decomposition_for_everyone():
+    def gradient(M):
+        return jax.grad(lambda b: implicit.attach(lambda w: (M @ w - b, w), b, b).sum())(np.ones(3))
+
+    with jadmm.tuning(platform="cuda"):
+        text = jax.jit(jax.vmap(gradient)).lower(np.ones((64, 3, 3))).as_text()
+    assert re.findall(r"gesdd.*: \(tensor<(\d+)x3x3", text) == ["4"]
