@@ -5,9 +5,9 @@ devices talk. So a sharded batch is solved under `shard_map`, where each device 
 own. For any other sharding the axes are made Auto, and XLA lays out the work.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import chex
 import jax
@@ -25,7 +25,7 @@ def explicit_mesh(args: chex.ArrayTree) -> AbstractMesh | None:
 
 
 def on_mesh(fn: Callable, args: tuple, batches: list[tuple[int, ...]]) -> chex.ArrayTree:
-    """``fn(*args)`` for arguments with an `explicit_mesh`. Call it under `jit`.
+    """``fn(*args)``, for arguments that may have an `explicit_mesh`. Call it under `jit`.
 
     Args:
         fn: Solves a batch, and returns arrays that all have its axes first.
@@ -36,13 +36,15 @@ def on_mesh(fn: Callable, args: tuple, batches: list[tuple[int, ...]]) -> chex.A
         The results, sharded along the batch as the arguments were, and otherwise replicated.
     """
     mesh, rank = explicit_mesh(args), max(map(len, batches))
+    if mesh is None:
+        return fn(*args)
     leaves, structure = jax.tree.flatten(args)
     places = [
         tuple(None if size == 1 else rank - len(batch) + k for k, size in enumerate(batch))
         for arg, batch in zip(args, batches, strict=True)
         for _ in jax.tree.leaves(arg)
     ]
-    work = _Batch(lambda *leaves: fn(*structure.unflatten(leaves)), places, rank, mesh)
+    work = _Batch(lambda *leaves: fn(*jax.tree.unflatten(structure, leaves)), places, rank, mesh)
 
     # `custom_vmap` has no reverse mode, so derivatives go round it.
     @jax.custom_jvp
@@ -64,7 +66,8 @@ def on_mesh(fn: Callable, args: tuple, batches: list[tuple[int, ...]]) -> chex.A
     return work(*leaves) if closes_over else call(*leaves)
 
 
-class _Batch(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Batch:
     fn: Callable
     places: list[tuple[int | None, ...]]  # For each array, the batch axis of each leading axis.
     rank: int
