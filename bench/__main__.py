@@ -17,6 +17,8 @@ from bench.timing import table
 
 # Each section is a function that returns rows.
 SECTIONS = {
+    "survey": "survey.run",
+    "others": "survey.others",
     "lasso": "lasso.forward",
     "batch": "sweeps.batch_size",
     "accuracy": "sweeps.accuracy",
@@ -30,7 +32,7 @@ SECTIONS = {
     "maros-meszaros": "maros_meszaros.run",
     "stream": "stream.run",
 }
-DEFAULT = ["lasso", "batch", "accuracy", "share", "width"]
+DEFAULT = ["survey"]
 NEED_DATA = {"qp", "maros-meszaros"}
 PACKAGES = (
     "jadmm jax jaxlib numpy scikit-learn scikit-image spams-bin jaxopt osqp piqp proxsuite qpax"

@@ -49,19 +49,54 @@ def scikit_learn(problem, tol=None):
     from sklearn.linear_model import Lasso as Estimator
 
     def fit(A, b, tol):
-        options = {"fit_intercept": False, "precompute": True, "tol": tol, "max_iter": 10_000}
+        # A Gram matrix repays a batch, and not one large problem.
+        gram = problem.b.ndim > 1
+        options = {"fit_intercept": False, "precompute": gram, "tol": tol, "max_iter": 10_000}
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             return Estimator(problem.lam / len(A), **options).fit(A, b).coef_
 
+    columns = np.asfortranarray(problem.A) if problem.A.ndim == 2 else None
+
     def solve(part, tol):
         if part.A.ndim == 2:
-            return fit(np.asfortranarray(part.A), part.b.T, tol)
+            return fit(columns, part.b.T, tol)
         return np.array([fit(A, b, tol) for A, b in zip(part.A, part.b, strict=True)])
 
     if tol is None:
         part = problem.first(512)
         tol = _loosest(lambda tol: solve(part, tol), part, 1e-2)
     return Peer(lambda: solve(problem, tol), np.asarray, problem)
+
+
+def lasso_path(problem):
+    """scikit-learn's coordinate descent along a path, with `tol` chosen as above."""
+    from sklearn import linear_model
+
+    A, alphas = np.asfortranarray(problem.A), problem.lam / len(problem.A)
+
+    def solve(tol):
+        with warnings.catch_warnings(action="ignore"):
+            options = {"alphas": alphas, "tol": tol, "max_iter": 100_000}
+            return linear_model.lasso_path(A, problem.b, **options)[1].T
+
+    tol = _loosest(solve, problem, 1e-2)
+    return Peer(lambda: solve(tol), np.asarray, problem)
+
+
+def lars_path(problem):
+    """scikit-learn's exact path, interpolated between its kinks."""
+    from scipy.interpolate import interp1d
+    from sklearn import linear_model
+
+    alphas = problem.lam / len(problem.A)
+
+    def solve():
+        options = {"method": "lasso", "alpha_min": alphas.min(), "max_iter": 100_000}
+        with warnings.catch_warnings(action="ignore"):
+            kinks, _, x = linear_model.lars_path(problem.A, problem.b, **options)
+        return interp1d(kinks, x)(alphas.clip(kinks.min(), kinks.max())).T
+
+    return Peer(solve, np.asarray, problem)
 
 
 def jaxopt_solver(problem):

@@ -1,6 +1,7 @@
 """What the program being traced is meant for. `jadmm.tuning` sets it."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 
 import jax
@@ -9,6 +10,8 @@ from jax.typing import DTypeLike
 
 # The pool's width and the platform. Part of jit's cache key, so a change compiles again.
 overrides = jax.make_user_context((None, None))
+# The limit on cores. It changes no program, but a user context is what keeps it to one thread.
+most_cores = jax.make_user_context(None)
 
 
 def platform() -> str:
@@ -34,3 +37,9 @@ def able_to_solve(dtype: DTypeLike) -> Iterator[None]:
             stack.enter_context(jax.default_device("cpu"))
             stack.enter_context(overrides((overrides.value[0], "cpu")))
         yield
+
+
+def cores() -> int:
+    """How many of the CPU's cores a call may use: those that the process may run on, at most."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(allowed or 1, most_cores.value or allowed or 1)

@@ -4,11 +4,11 @@ import pathlib
 import time
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from tqdm import tqdm
 
 from jadmm.cli.rate import device_name
+from jadmm.linalg.products import matmul
 from jadmm.problems.lasso import lasso
 
 _SIDE = 8
@@ -42,23 +42,24 @@ def denoise(noisy: np.ndarray, noise: float) -> Denoised:
     calls = -(-rows * columns // _PATCHES_PER_CALL)
     band = -(-rows // calls)
 
-    def code(patches: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def code(top: int) -> tuple[np.ndarray, np.ndarray]:
+        patches = np.zeros((band * columns, _SIDE**2), np.float32)  # The last band is padded.
+        real = windows[top : top + band].reshape(-1, _SIDE**2)
+        patches[: len(real)] = real
         mean = patches.mean(axis=1, keepdims=True)
         solution = lasso(atoms, patches - mean, lam)
-        return solution.x @ atoms.T + mean, solution.converged
+        coded = np.asarray(matmul(solution.x, atoms.T)) + mean
+        return coded[: len(real)], np.asarray(solution.converged)[: len(real)]
 
     print("Compiling...", flush=True)
-    shape = jax.ShapeDtypeStruct((band * columns, _SIDE**2), np.float32)
-    compiled = jax.jit(code).lower(shape).compile()
+    code(rows // 2)
     total, covers = np.zeros(noisy.shape), np.zeros(noisy.shape)
     certified, seconds = 0, 0.0
     with tqdm(total=rows * columns, unit=" lassos", unit_scale=True) as bar:
         for top in range(0, rows, band):
             height = min(band, rows - top)
-            patches = np.zeros(shape.shape, np.float32)  # The last band is padded.
-            patches[: height * columns] = windows[top : top + height].reshape(-1, _SIDE**2)
             start = time.perf_counter()
-            coded, converged = (np.asarray(out)[: height * columns] for out in compiled(patches))
+            coded, converged = code(top)
             seconds += time.perf_counter() - start
             certified += int(converged.sum())
             coded = coded.reshape(height, columns, _SIDE, _SIDE)

@@ -136,6 +136,7 @@ def judge(
     )
     passed = finite & (met | ((watch.at_floor >= settle) & (options.atol is None)))
     if excess is not None:
-        coarsest = jnp.maximum(rtol, _COARSEST[jnp.finfo(excess.value.dtype).bits])
+        dtype = excess.value.dtype
+        coarsest = jnp.maximum(jnp.asarray(rtol, dtype), _COARSEST[jnp.finfo(dtype).bits])
         passed &= excess.value <= excess.goal(options, coarsest) + excess.floor
     return record.first_status(*certificate.proofs, (passed, Status.CONVERGED)), watch

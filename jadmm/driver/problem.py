@@ -98,8 +98,8 @@ class Problem(Module):
         """Scale the user's data. Derivatives flow through this."""
         return cls(*data, **structure)
 
-    def prepare(self, shared: bool) -> Self:
-        """The problem with what only the solve needs, given whether a batch shares its matrices."""
+    def prepare(self, shared: int) -> Self:
+        """The problem with what only the solve needs, if `shared` others have its matrices."""
         return self
 
     def rtol(self, single: bool) -> float:

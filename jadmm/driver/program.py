@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import chex
@@ -19,6 +19,8 @@ from jadmm.linalg import tree
 from jadmm.loop import mesh, record
 from jadmm.pytree import Module, static
 from jadmm.solution import Solution
+
+NO_PHASE = 1000
 
 
 class Role(NamedTuple):
@@ -85,39 +87,62 @@ class Packed(Module):
 @functools.partial(jax.jit, static_argnums=0)
 def whole(plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, options: Options) -> Packed:
     """Every phase, and the derivative."""
-    batches = plan.batches(data, warm)
-    count = math.prod(inputs.batch_shape(**batches))
-    options = tree.cast(lax.stop_gradient(options), plan.dtype)
-    matrices = plan.kind.matrices
 
-    def forward(shared: bool, _: object, *given: Any) -> tuple[Packed, chex.ArrayTree]:
+    def forward(shared: int, _: object, *given: Any) -> tuple[Packed, chex.ArrayTree]:
         problem, options, warm, finite = given
         problem = problem.prepare(shared)
         phases = problem.phases(options)
-        spacing = problem.spacing or min(phase.burst for phase in phases)
-        progress = start(problem, options, warm, finite, spacing)
+        progress = start(problem, phases, options, warm, finite)
         for phase in phases:
             progress = through(phase, problem, options, progress)
         return _solution(problem, options, progress), progress.best.point
 
-    def instance(*args: chex.ArrayTree) -> Packed:
-        *data, warm = args
-        problem = plan.kind.of(*data, **dict(plan.structure))
-        given = (data[:matrices], problem, options, warm, _finite(plan, data))
-        if count > 1 or not matrices:
-            own = np.broadcast_shapes(*list(batches.values())[:matrices])
-            packed, point = implicit.detached(lambda: forward(math.prod(own) < count, *given))
-        else:  # Only an enclosing vmap knows what is shared.
+    def instance(one: _Instance) -> Packed:
+        given = (one.matrices, one.problem, one.options, one.warm, one.finite)
+        if one.shared is None:  # Only an enclosing vmap knows what is shared.
             packed, point = loop.by_sharing(forward, *lax.stop_gradient(given))
+        else:
+            packed, point = implicit.detached(lambda: forward(one.shared or 0, *given))
         solution = packed.unpacked()
         report = Report(solution.x, solution.z, solution.dual, solution.objective)
         usable = record.has_derivative(solution.status)
-        fn, point, solver = problem.equation(point, report, usable)
+        fn, point, solver = one.problem.equation(point, report, usable)
         return packed.with_report(implicit.attach(fn, point, report, usable, solver))
 
-    args = loop.varying(tree.cast((*data, warm), plan.dtype))
-    with jax.default_matmul_precision("highest"):
-        return loop.broadcast(instance, args, list(batches.values()))
+    return _for_each(instance, plan, data, warm, options)
+
+
+def stage(
+    plan: Plan,
+    number: int,
+    data: list[chex.ArrayTree],
+    warm: chex.ArrayTree,
+    options: Options,
+    progress: Progress | None,
+) -> tuple[Progress, jax.Array]:
+    """One phase, and the number of the next that some instance needs, or `NO_PHASE`."""
+
+    def instance(one: _Instance, progress: Progress | None) -> tuple[Progress, jax.Array]:
+        problem, options = one.problem.prepare(one.shared or 0), one.options
+        phases = problem.phases(options)
+        progress = progress or start(problem, phases, options, one.warm, one.finite)
+        progress = through(phases[number], problem, options, progress)
+        following = jnp.int32(NO_PHASE)
+        for k in reversed(range(number + 1, len(phases))):
+            following = jnp.where(progress.needs(phases[k], options), k, following)
+        return progress, following
+
+    progress, following = _for_each(instance, plan, data, warm, options, progress)
+    return progress, jnp.min(following, initial=NO_PHASE)
+
+
+def finish(plan: Plan, data: list[chex.ArrayTree], options: Options, progress: Progress) -> Packed:
+    """The solution, once no phase is needed."""
+
+    def instance(one: _Instance, progress: Progress) -> Packed:
+        return _solution(one.problem.prepare(one.shared or 0), one.options, progress)
+
+    return _for_each(instance, plan, data, None, options, progress)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -130,6 +155,43 @@ def on_mesh(
         return whole(plan, list(args[:-1]), args[-1], options)
 
     return mesh.on_mesh(part, (options, *data, warm), [(), *plan.batches(data, warm).values()])
+
+
+class _Instance(NamedTuple):
+    problem: Problem
+    matrices: list[chex.ArrayTree]
+    shared: int | None  # How many others share them, if that is known.
+    finite: jax.Array
+    warm: chex.ArrayTree
+    options: Options
+
+
+def _for_each(
+    fn: Callable[..., Any],
+    plan: Plan,
+    data: list[chex.ArrayTree],
+    warm: chex.ArrayTree,
+    options: Options,
+    *progress: Progress | None,
+) -> Any:
+    """Map ``fn(instance, *progress)`` over the batch."""
+    named, matrices = plan.batches(data, warm), plan.kind.matrices
+    inputs.batch_shape(**named)
+    batches = [*named.values(), *(() if p is None else p.status.shape for p in progress)]
+    count, own = (math.prod(np.broadcast_shapes(*some)) for some in (batches, batches[:matrices]))
+    shared = None if matrices and count <= 1 else max(count // max(own, 1) - 1, 0)
+    options = tree.cast(lax.stop_gradient(options), plan.dtype)
+
+    def instance(*args: Any) -> Any:
+        own, (warm, *rest) = list(args[: len(data)]), args[len(data) :]
+        problem = plan.kind.of(*own, **dict(plan.structure))
+        return fn(
+            _Instance(problem, own[:matrices], shared, _finite(plan, own), warm, options), *rest
+        )
+
+    args = loop.varying((*tree.cast((*data, warm), plan.dtype), *progress))
+    with jax.default_matmul_precision("highest"):
+        return loop.broadcast(instance, args, batches)
 
 
 def _finite(plan: Plan, data: Sequence[chex.ArrayTree]) -> jax.Array:

@@ -28,13 +28,21 @@ class Progress(NamedTuple):
         """Whether it has neither a status nor run out of steps."""
         return record.is_running(self.status) & (self.iterations < options.max_iter)
 
+    def needs(self, phase: Phase, options: Options) -> jax.Array:
+        """Whether it is open, and the phase suits it."""
+        return self.is_open(options) & phase.wanted(self.state, self.best.point)
+
     def verdict(self, options: Options) -> jax.Array:
         """The status once no phase is left: one that is still open has stalled."""
         return jnp.where(self.is_open(options), Status.STALLED.value, self.status)
 
 
 def start(
-    problem: Problem, options: Options, warm: chex.ArrayTree, finite: chex.Numeric, spacing: int
+    problem: Problem,
+    phases: tuple[Phase, ...],
+    options: Options,
+    warm: chex.ArrayTree,
+    finite: chex.Numeric,
 ) -> Progress:
     """Screen the data, and begin cold or from `warm`."""
     state = problem.init(options)
@@ -53,6 +61,7 @@ def start(
     watch = Watch.start(opening.primal.dtype)
     status, _ = judge(opening, watch, False, options, _rtol(problem, options, watch), 2)
     iterations = jnp.int32(0)
+    spacing = problem.spacing or min(phase.burst for phase in phases)
     history = record.blank_history(options.recorded, spacing, _entry(opening, iterations))
     return Progress(state, opening.kept(), status, iterations, history)
 
@@ -78,7 +87,7 @@ def through(phase: Phase, problem: Problem, options: Options, progress: Progress
             state = tree.where(running, state, progress.state)
         return end._replace(state=state)
 
-    needed = progress.is_open(options) & phase.wanted(progress.state, progress.best.point)
+    needed = progress.needs(phase, options)
     if not phase.private:
         return whole(progress, needed, phase.pooling)
     slots = phase.pooling._replace(once=True)

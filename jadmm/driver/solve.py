@@ -7,7 +7,7 @@ import chex
 import jax
 
 from jadmm import inputs, target
-from jadmm.driver import program
+from jadmm.driver import eager, program
 from jadmm.driver.problem import Problem
 from jadmm.linalg import tree
 from jadmm.loop import mesh
@@ -57,5 +57,7 @@ def solve(
     warm = jax.tree.map(lambda a: inputs.convert(a, dtype) if tree.is_float(a) else a, warm)
     roles = tuple(program.Role(name, *argument[1:]) for name, argument in arguments.items())
     plan = program.Plan(kind, roles, tuple(structure.items()), dtype)
-    run = program.on_mesh if mesh.explicit_mesh((data, warm, options)) else program.whole
+    if mesh.explicit_mesh((data, warm, options)):
+        return program.on_mesh(plan, data, warm, options).unpacked()
+    run = eager.solve if eager.applies(plan, (data, warm, options)) else program.whole
     return run(plan, data, warm, options).unpacked()

@@ -1,7 +1,7 @@
-"""Factors for the systems (AᵀA + rho·I)x = r that least squares meets at every step.
+"""A factor for the systems (AᵀA + rho·I)x = r that least squares meets at every step.
 
-Both work on the smaller of AᵀA and AAᵀ, and write the inverse of (that + rho·I) as
-Q·diag(gain)·Qᵀ, so that a step is two matrix products. No derivative flows through them.
+It works on the smaller of AᵀA and AAᵀ, and writes the inverse of (that + rho·I) as
+Q·diag(gain)·Qᵀ, so that a step is two matrix products. No derivative flows through it.
 """
 
 from typing import Self
@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm.linalg import lapack
-from jadmm.linalg.lapack import cholesky, cholesky_solve  # noqa: F401
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.pytree import Module
 
@@ -41,19 +40,8 @@ class RidgeFactor(Module):
         """Factor by eigenvalues. It serves every rho, so one factor serves a whole batch."""
         A = lax.stop_gradient(A)
         values, Q = lapack.eigh(small_gram(A))
-        return cls._of(A, Q, jnp.maximum(values, 0))
-
-    @classmethod
-    def at(cls, A: jax.Array, gram: jax.Array, rho: jax.Array) -> Self:
-        """Factor by Cholesky, which is several times cheaper but serves this rho alone."""
-        eye = jnp.eye(len(gram), dtype=gram.dtype)
-        inverse = lapack.solve_triangular(lapack.cholesky(gram + rho * eye), eye, lower=True)
-        return cls._of(A, inverse.T, jnp.full(len(gram), 1 - rho))
-
-    @classmethod
-    def _of(cls, A: jax.Array, Q: jax.Array, values: jax.Array) -> Self:
         basis = matmul(A.T, Q) if A.shape[0] < A.shape[1] else Q
-        return cls(Q, values, basis, basis.T)
+        return cls(Q, jnp.maximum(values, 0), basis, basis.T)
 
     @property
     def wide(self) -> bool:

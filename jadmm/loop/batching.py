@@ -40,7 +40,7 @@ def varying(tree: Any) -> Any:
 
 
 def by_sharing(fn: Callable[..., Any], matrix: Any, *args: Any) -> Any:
-    """Call ``fn(shared, matrix, *args)``, telling it whether `vmap` shares `matrix` in a batch.
+    """Call ``fn(shared, matrix, *args)``, where `shared` other instances of a `vmap` share it.
 
     A shared matrix repays a costly factor and a private one does not. `fn` must return the same
     shapes either way and close over no arrays. It cannot be differentiated.
@@ -48,11 +48,11 @@ def by_sharing(fn: Callable[..., Any], matrix: Any, *args: Any) -> Any:
 
     @custom_vmap
     def call(*args: Any) -> Any:
-        return fn(False, *args)
+        return fn(0, *args)
 
     @call.def_vmap
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
-        shared = size > 1 and not any(jax.tree.leaves(batched[0]))
+        shared = 0 if any(jax.tree.leaves(batched[0])) else max(size - 1, 0)
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
         out = jax.vmap(lambda *args: fn(shared, *args), axes)(*args)
         return out, jax.tree.map(lambda _: True, out)
@@ -98,3 +98,14 @@ def broadcast(fn: Callable[..., Any], args: Sequence[Any], batches: Sequence[tup
         fn = jax.vmap(fn, tuple(0 if has else None for has in pattern))
     args = [jax.tree.map(lambda leaf, i=i: gather_axes(i, leaf), arg) for i, arg in enumerate(args)]
     return jax.tree.map(restore_axes, fn(*args))
+
+
+@custom_vmap
+def anyone(flag: jax.Array) -> jax.Array:
+    """`flag`, or under `vmap` whether it holds for any instance, as one value for them all."""
+    return flag
+
+
+@anyone.def_vmap
+def _anyone_rule(size: int, batched: list[bool], flag: jax.Array) -> tuple[jax.Array, bool]:
+    return anyone(flag.any()), False

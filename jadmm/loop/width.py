@@ -4,8 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from jadmm.target import most_cores, platform
 from jadmm.target import overrides as _overrides
-from jadmm.target import platform
 
 # A CPU core is fastest while the pool stays in its own cache. Matrix products reach their full
 # rate at a few hundred rows.
@@ -18,7 +18,9 @@ _NARROWING = 16
 
 
 @contextlib.contextmanager
-def tuning(*, pool_width: int | None = None, platform: str | None = None) -> Iterator[None]:
+def tuning(
+    *, pool_width: int | None = None, platform: str | None = None, cores: int | None = None
+) -> Iterator[None]:
     """Override how batches are scheduled, for the solvers called inside a ``with`` block.
 
     Answers do not depend on these settings, apart from rounding.
@@ -28,14 +30,18 @@ def tuning(*, pool_width: int | None = None, platform: str | None = None) -> Ite
             platform and from the size of an instance.
         platform: The platform to choose for, such as ``"cpu"``, ``"cuda"`` or ``"tpu"``.
             ``None`` is JAX's default device. Set it when you export for another platform.
+        cores: The most parts into which a call outside `jit` splits its batch on CPU, each on a
+            thread of its own. ``None`` is every core that the process may use.
     """
-    if pool_width is not None and (not isinstance(pool_width, int) or pool_width < 1):
-        raise ValueError(f"pool_width must be a positive integer or None, not {pool_width!r}.")
+    for name, value in {"pool_width": pool_width, "cores": cores}.items():
+        if value is not None and (not isinstance(value, int) or value < 1):
+            raise ValueError(f"{name} must be a positive integer or None, not {value!r}.")
     known = ("cpu", "gpu", "cuda", "rocm", "tpu")
     if platform is not None and platform not in known:
         raise ValueError(f"platform must be None or one of {known}, not {platform!r}.")
     outer_width, outer_platform = _overrides.value
-    with _overrides((pool_width or outer_width, platform or outer_platform)):
+    settings = pool_width or outer_width, platform or outer_platform
+    with _overrides(settings), most_cores(cores or most_cores.value):
         yield
 
 

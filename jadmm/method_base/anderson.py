@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jadmm.linalg import tree
-from jadmm.linalg.factor import cholesky, cholesky_solve
+from jadmm.linalg.lapack import cholesky, cholesky_solve
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.method_base.method import Method, Report, Residuals
 from jadmm.prox.function import Function

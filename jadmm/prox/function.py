@@ -191,10 +191,14 @@ def entrywise(fn: Callable[..., Any], x: Any, *parameters: Any) -> Any:
     leaves, structure = jax.tree.flatten(as_point(x))
     columns = [_for_each_leaf(parameter, structure) for parameter in parameters]
     results = [
-        fn(leaf, *(_real(value, leaf.dtype) for value in values))
+        fn(leaf, *(_of_rank(_real(value, leaf.dtype), leaf.ndim) for value in values))
         for leaf, *values in zip(leaves, *columns, strict=True)
     ]
     return jax.tree.unflatten(structure, results)
+
+
+def _of_rank(value: jax.Array, ndim: int) -> jax.Array:
+    return jnp.expand_dims(value, range(ndim - value.ndim)) if value.ndim else value
 
 
 def _for_each_leaf(parameter: Any, structure: Any) -> list[Any]:

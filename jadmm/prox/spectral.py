@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jadmm.linalg.factor import cholesky
+from jadmm.linalg.lapack import cholesky
 from jadmm.linalg.products import matmul
 from jadmm.prox.domains import Cone, Homogeneous, near
 from jadmm.prox.eigen import eigh, floored_root, positive_root, svd, symmetric_part

@@ -1,6 +1,7 @@
 """`jadmm.stream`: more instances than fit in memory, a chunk at a time."""
 
 import contextlib
+import math
 import numbers
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from jadmm import inputs, target
+from jadmm.loop import cores
 from jadmm.scale.program import Program, program
 
 _solve = jax.jit(Program.batched, static_argnums=0)
@@ -21,7 +23,9 @@ def stream(
     """Yield ``jax.vmap(fn)`` of each chunk of `data`, in order.
 
     One compiled program serves every chunk, and the next chunk is read and sent to the device
-    while this one is solved. A result is complete when it is yielded, so an interruption leaves
+    while this one is solved. On CPU each chunk is split over the cores.
+
+    A result is complete when it is yielded, so an interruption leaves
     the earlier ones intact. Memory is that of a few chunks, plus the results that you keep.
 
     Args:
@@ -50,7 +54,7 @@ def stream(
     solve, constants = program(jax.make_jaxpr(lambda *row: fn(*row), return_shape=True)(*rows))
     width = min(int(chunk_size), max(lengths[0], 1))
     chunks = _chunks(solve, jax.device_put(constants), sources, width, progress)
-    settings = (jax.enable_x64, jax.default_device, target.overrides)
+    settings = (jax.enable_x64, jax.default_device, target.overrides, target.most_cores)
     return _under({setting: setting.value for setting in settings}, chunks)
 
 
@@ -74,23 +78,32 @@ def _chunks(
     from tqdm import tqdm
 
     total = sources[0].shape[0]
+    entries = sum(map(np.size, constants)) + sum(math.prod(s.shape[1:]) for s in sources)
+    split, threads = cores.Split.of((width,), entries, constants), cores.Threads()
 
-    def launch(start: int) -> Any:
-        # JAX returns at once and queues the work behind the chunk that is being solved.
-        chunk = jax.device_put([_read(source, start, width) for source in sources])
-        return _solve(solve, constants, chunk)
+    def launch(start: int) -> Callable[[], Any]:
+        """Queue a chunk behind the one that is being solved, and return a way to get its result."""
+        chunk = [_read(source, start, width) for source in sources]
+        if len(split.starts) == 1:
+            result = _solve(solve, constants, jax.device_put(chunk))
+            return lambda: result
+        parts = [(constants, split.part(chunk, (width,), at)) for at in split.starts]
+        calls = threads.launch(_solve, (solve,), parts)
+        return lambda: jax.device_put(
+            split.joined(jax.device_get([call.result() for call in calls]), np.concatenate)
+        )
 
-    with tqdm(total=total, unit=" instances", disable=not progress) as bar:
-        ahead = launch(0) if total else None
+    with threads, tqdm(total=total, unit=" instances", disable=not progress) as bar:
+        ahead: Any = launch(0) if total else None
         for start in range(0, total, width):
-            result, ahead, failure = ahead, None, None
+            due, ahead, failure = ahead, None, None
             if start + width < total:
                 try:
                     ahead = launch(start + width)
                 except Exception as error:  # A chunk that cannot be read must not lose this one.
                     failure = error
             count = min(width, total - start)
-            result = jax.block_until_ready(result if count == width else _first(count, result))
+            result = jax.block_until_ready(due() if count == width else _first(count, due()))
             bar.update(count)
             yield result
             if failure is not None:

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-import jadmm
-from jadmm import inputs, prox
-from jadmm.linalg import tree
 from jadmm.methods.keywords import with_common_keywords
 from jadmm.methods.method import Method, Report, Residuals, balanced_rho, first_rho
 from jadmm.methods.solve import MAX_ITER, solve
 from jadmm.methods.update import Update, pull_at_zero
+
+import jadmm
+from jadmm import inputs, prox
+from jadmm.linalg import tree
 from jadmm.prox.function import Function, as_point
 from jadmm.pytree import static
 from jadmm.solution import Solution

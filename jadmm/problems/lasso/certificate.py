@@ -3,81 +3,124 @@
 With r = b − Ax and y = Aᵀr, the dual point s·r is feasible for the largest s ≤ 1 that has
 s·|y| ≤ l1, and its gap is ½(1−s)²‖r‖² + Σ(l1·|x| − s·x·y). Written so, it keeps its digits when
 it is far below the objective. The ridge term counts as extra rows of A.
+
+Where l1 is small beside the rounding of y, that gap stays large at the best x that the dtype
+holds. The residual after a Newton step on the support is then the better dual point.
 """
 
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 
+from jadmm.driver import Certificate, Error
 from jadmm.inputs import Options
 from jadmm.linalg.products import sums_and_maxima
-from jadmm.problems.lasso.scaled import Scaled
+from jadmm.problems.lasso.scaled import Fit, Point, Scaled
+from jadmm.prox.weighted import Penalty
 
 # An entry of y carries about this many roundings of the terms that make it.
 _ROUNDINGS = 2
 # The gap has rounding of its own, so one that barely passes could fail when it is recomputed.
 _MARGIN = 0.96
+#: Within this many roundings of optimal, a gap that stops falling has reached its floor.
+NEAR_FLOOR = 16
 
 
-class Certificate(NamedTuple):
-    """A point x with its y, its objective, its gap, and the user's `dual_residual`."""
-
-    x: jax.Array
-    y: jax.Array
-    objective: jax.Array
-    gap: jax.Array
-    residual: jax.Array
-
-
-class Verdict(NamedTuple):
-    """What a check found.
+class Hint(NamedTuple):
+    """What else a check found.
 
     Attributes:
-        met: Whether the gap meets the tolerance.
         roundings: The violation of the optimality conditions, in units of rounding.
-        s: The scaling of the dual point. At x = 0 it is lam/lam_max.
+        support: The number of entries that are not zero.
     """
 
-    met: jax.Array
     roundings: jax.Array
-    s: jax.Array
+    support: jax.Array
 
 
-def relative_tolerance(options: Options, dtype: jnp.dtype) -> jax.Array:
-    """The user's rtol, or the default for the dtype."""
-    default = 1e-4 if dtype == jnp.float32 else 1e-8
-    return jnp.asarray(default if options.rtol is None else options.rtol, dtype)
+def shortfall(penalty: Penalty, y: jax.Array, doubt: chex.Numeric = 0) -> jax.Array:
+    """The 1 − s that each entry of y calls for, if it may be off by `doubt`."""
+    pull = penalty.pull(y, doubt)
+    return jnp.where(pull <= penalty.l1, 0, (pull - penalty.l1) / pull)
 
 
 def certify(
-    problem: Scaled, x: jax.Array | None, options: Options, exact: bool = False
-) -> tuple[Certificate, Verdict]:
-    """Measure x, where ``None`` is zero. `exact` avoids the Gram matrix, which loses digits."""
-    if x is None:
-        x, y, misfit = jnp.zeros_like(problem.At_b), problem.At_b, problem.b_squared
-    else:
-        y, misfit = problem.gradient(x, exact)
-    penalty, eps = problem.penalty, jnp.finfo(x.dtype).eps
+    problem: Scaled, x: jax.Array, fit: Fit, options: Options, flatness: jax.Array | None = None
+) -> Certificate:
+    """Judge x. `flatness` bounds the inverse of the Hessian on its support, if that is known."""
+    penalty, eps, (y, misfit, by_gram) = problem.penalty, problem.eps, fit
     l1, descent = penalty.l1, penalty.descent(x, y)
-    free, pull = l1 == 0, penalty.pull(y)
-    (held, slack, loose, x_squared), (shortfall, violation, residual) = sums_and_maxima(
-        (l1 * jnp.abs(x), jnp.where(free, 0, -x * descent), jnp.where(free, descent**2, 0), x * x),
+    free = l1 == 0
+    (held, slack, loose, x_squared, support), (short, violation, residual) = sums_and_maxima(
         (
-            jnp.where(free | (pull <= l1), 0, (pull - l1) / pull),  # 1 − s
+            l1 * jnp.abs(x),
+            jnp.where(free, 0, -x * descent),
+            jnp.where(free, descent**2, 0),
+            x * x,
+            (x != 0).astype(x.dtype),
+        ),
+        (
+            jnp.where(free, 0, shortfall(penalty, y)),
             jnp.abs(descent),
             jnp.abs(descent) / problem.columns.scale,
         ),
     )
-    objective = misfit / 2 + held
-    gap = shortfall**2 * misfit / 2 + (1 - shortfall) * slack + shortfall * held
+    objective, size = misfit / 2 + held, jnp.sqrt(problem.b_squared) + jnp.sqrt(x_squared)
+
+    def gap_at(short: jax.Array, slack: chex.Numeric) -> jax.Array:
+        return jnp.maximum(short**2 * misfit / 2 + (1 - short) * slack + short * held, 0)
+
     # No scaling makes a dual point feasible for an entry with no penalty. Its optimality
     # condition must hold instead, and its first-order cost joins the gap.
-    size = jnp.sqrt(problem.b_squared) + jnp.sqrt(x_squared)
-    gap = jnp.maximum(gap, 0) + jnp.sqrt(loose) * size
-    atol = 0 if options.atol is None else options.atol / problem.unit / problem.unit
+    gap = gap_at(short, slack) + jnp.sqrt(loose) * size
+
+    # The same again, with room for all that rounding can hide: in r, and then in y.
+    blur = eps * size
+    doubt = blur if by_gram else eps * jnp.sqrt(misfit)
+    blur_of_objective = blur * (size if by_gram else jnp.sqrt(misfit) + blur)
+    excess = gap_at(jnp.minimum(short + doubt / jnp.maximum(jnp.min(l1), doubt * eps), 1), slack)
+    if flatness is not None:
+        # A Newton step on the support moves Ax, and so any entry of y, by at most this.
+        step = jnp.sqrt(flatness * support) * (violation + doubt)
+        outside = jnp.max(jnp.where(x == 0, shortfall(penalty, y, step + doubt), 0))
+        excess = jnp.fmin(excess, step**2 + gap_at(outside, 0))
+    # No optimum is below zero.
+    excess = jnp.fmin(excess + 2 * blur**2, objective + blur_of_objective)
+
+    roundings = jnp.where(violation == 0, 0, violation / (_ROUNDINGS * blur))
+    unit, scale = problem.unit, problem.columns.scale
+    atol = None if options.atol is None else options.atol / unit / unit
     # A gap that rounds to zero does not show a tolerance below one rounding.
-    goal = atol + relative_tolerance(options, x.dtype) * objective
-    met = jnp.maximum(gap, eps * held) <= _MARGIN * goal
-    roundings = jnp.where(violation == 0, 0, violation / (_ROUNDINGS * eps * size))
-    return Certificate(x, y, objective, gap, residual), Verdict(met, roundings, 1 - shortfall)
+    shown = jnp.maximum(gap, eps * held) / _MARGIN
+    zero = (8 * eps) ** 2 * problem.b_squared
+    return Certificate(
+        Point(x * scale * unit, y / scale * unit, objective, gap),
+        objective * unit * unit,
+        jnp.zeros_like(gap),
+        residual * unit,
+        gap * unit * unit,
+        errors=(Error(shown, objective, jnp.where(roundings <= 1, shown, 0), atol),),
+        excess=Error(excess, objective, zero, atol),
+        merit=objective + blur_of_objective,
+        hint=Hint(roundings, support),
+    )
+
+
+def sharpened(problem: Scaled, found: Certificate, gap: jax.Array) -> Certificate:
+    """`found`, whose fit is precise, given the gap that a Newton step from its point shows."""
+    point, (error,), unit = found.point, found.errors, problem.unit
+    objective = point.objective
+    # Only a point that is stationary but for rounding is finished.
+    gap = jnp.where(found.hint.roundings <= NEAR_FLOOR, jnp.fmin(gap, point.gap), point.gap)
+    shown = jnp.maximum(gap, problem.eps * objective)
+    floor = jnp.where(found.hint.roundings <= NEAR_FLOOR, shown, 0)
+    zero = problem.eps * problem.b_squared
+    return found._replace(
+        point=point._replace(gap=gap),
+        gap=gap * unit * unit,
+        errors=(error._replace(value=shown, floor=floor),),
+        excess=Error(gap, objective, jnp.where(objective <= zero, jnp.inf, 0), error.atol),
+        merit=objective,
+    )

@@ -1,6 +1,7 @@
 """The lasso's own system for derivatives: the Gram matrix on the support."""
 
 import functools
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -8,27 +9,22 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import implicit, loop
+from jadmm.driver import Equation, Report
 from jadmm.linalg import select
-from jadmm.linalg.factor import cholesky, cholesky_solve
+from jadmm.linalg.lapack import cholesky, cholesky_solve
 from jadmm.linalg.products import count, dot, matvec, rmatvec
-from jadmm.problems.lasso.polish import working_set_size
-from jadmm.problems.lasso.scaled import Columns
+from jadmm.problems.lasso import pivots
+from jadmm.problems.lasso.columns import Columns
 
 
-def differentiable(
-    data: tuple[Any, ...],
-    positive: bool,
-    scale: jax.Array,
-    outputs: tuple[jax.Array, jax.Array, jax.Array],
-    usable: jax.Array,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Give (x, dual, objective) their derivatives in `data` = (A, b, lam, weights, l2).
+def equation_at(data: tuple[Any, ...], positive: bool, x: jax.Array, usable: jax.Array) -> Equation:
+    """The equation at a solution x, for `data` = (A, b, lam, weights, l2).
 
     On the support Aᵀ(b−Ax) − l2·x = lam·weights·sign(x), and off it x = 0. The unknown is x/scale,
     so that the system has a unit diagonal whatever the columns' units.
     """
     A, b, lam, weights, l2 = data
-    x = outputs[0]
+    scale = Columns.of(lax.stop_gradient(A), 0).scale
     support = usable & (x != 0)
     if not positive:
         support |= usable & (lax.stop_gradient(lam if weights is None else lam * weights) == 0)
@@ -43,40 +39,53 @@ def differentiable(
         force = jnp.where(sign != 0, lam, 0)
         force = sign * (force if weights is None else force * jnp.where(sign != 0, weights, 0))
         objective = jnp.sum(residual**2) / 2 + dot(x, force + ridge / 2)
-        return jnp.where(support, scale * (force - y), w), (x, y, objective)
+        return jnp.where(support, scale * (force - y), w), Report(x, x, y, objective)
 
     solver = jax.tree_util.Partial(_solve_on_support, A, l2, support)
-    return implicit.attach(equation, x / scale, outputs, usable, solver)
+    return Equation(equation, jnp.where(support, x / scale, 0), solver)
 
 
 def _solve_on_support(A: jax.Array, l2: Any, support: jax.Array, rhs: jax.Array) -> jax.Array:
     return loop.by_sharing(_solve, A, l2, support, rhs)
 
 
-def _solve(shared: bool, A: jax.Array, l2: Any, support: jax.Array, rhs: jax.Array) -> jax.Array:
-    """By Cholesky if the support is small, and by conjugate gradients if it is not."""
+def _solve(shared: int, A: jax.Array, l2: Any, support: jax.Array, rhs: jax.Array) -> jax.Array:
+    """By Cholesky in the least block that holds the support, or else by conjugate gradients.
+
+    An accelerator takes the latter first, as they are products over the whole pool.
+    """
     columns = Columns.of(A, shared)
     (m, n), eps = A.shape, float(jnp.finfo(A.dtype).eps)
     ridge = jnp.zeros_like(columns.scale) if l2 is None else l2 * columns.scale**2
-    size = working_set_size(m, n)
-    inside = jnp.where(support, rhs, 0)
+    inside, entries = jnp.where(support, rhs, 0), count(support, A.dtype)
 
-    def direct(rhs: jax.Array) -> jax.Array:
+    def normal(d: jax.Array) -> jax.Array:
+        return jnp.where(support, columns.normal(d) + ridge * d, 0)
+
+    def direct(size: int, _: jax.Array) -> jax.Array:
         index = select.positions(support, size)
         real, eye = index < n, jnp.eye(size, dtype=rhs.dtype)
         gram = columns.block(index) + eye * select.take(ridge, index)[None]
-        factor = cholesky(jnp.where(real[:, None] & real[None], gram, eye))
+        factor = cholesky(jnp.where(real[:, None] & real[None], gram, eye).T)
         d = cholesky_solve(factor, jnp.where(real, select.take(rhs, index), 0))
         # Dependent columns leave a pivot that is only rounding.
         regular = jnp.diagonal(factor).min() ** 2 > size * eps
         return select.spread(jnp.where(regular, d, jnp.nan), index, n)
 
-    small = count(support, A.dtype) <= size
-    d = loop.when(small, direct, inside, scratch=2 * size**2)
-    iterate = functools.partial(
-        implicit.conjugate_gradients, tolerance=eps**0.8, max_iter=4 * n + 100
+    sizes, on_cpu = pivots.sizes(columns), loop.platform() == "cpu"
+    d = implicit.conjugate_gradients(
+        normal,
+        inside,
+        tolerance=eps**0.8,
+        max_iter=4 * n + 100,
+        needed=entries > sizes[-1] if on_cpu else True,
     )
-    large = iterate(
-        lambda d: jnp.where(support, columns.normal(d) + ridge * d, 0), inside, needed=~small
-    )
-    return jnp.where(support, jnp.where(small, d, large), rhs)
+    if on_cpu:
+        needs = [(low < entries) & (entries <= high) for low, high in pairwise([0, *sizes])]
+    else:
+        miss, sizes = normal(d) - inside, sizes[-1:]
+        needs = [(entries <= sizes[0]) & (dot(miss, miss) > eps**1.2 * dot(inside, inside))]
+    for size, needed in zip(sizes, needs, strict=True):
+        scratch = size * (2 * size + m * (columns.gram is None or not on_cpu))
+        d = loop.when(needed, functools.partial(direct, size), d, rare=not on_cpu, scratch=scratch)
+    return jnp.where(support, d, rhs)

@@ -1,83 +1,243 @@
-"""The lasso's steps, and the choice of rho."""
+"""The lasso's phases of cheap steps over all columns: ADMM's, or gradient steps."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 
 from jadmm import loop
-from jadmm.linalg.factor import RidgeFactor, cholesky, cholesky_solve
-from jadmm.linalg.products import dot, rmatvec, sums_and_maxima
-from jadmm.problems.lasso.scaled import Scaled
+from jadmm.driver import Advance, Certificate, Phase, Watch
+from jadmm.inputs import Options
+from jadmm.linalg import lapack, select, tree
+from jadmm.linalg.factor import RidgeFactor, small_gram
+from jadmm.linalg.products import count, dot, matvec, rmatvec
+from jadmm.methods import orthant
+from jadmm.methods.relaxed import condensed_step
+from jadmm.problems.lasso.certificate import NEAR_FLOOR, certify
+from jadmm.problems.lasso.scaled import Point, Scaled
 
-#: Maps v and rho to argmin ½‖Ax−b‖² + (rho/2)‖x−v‖².
-Minimise = Callable[[jax.Array, jax.Array], jax.Array]
-
-
-def by_factor(problem: Scaled, factor: RidgeFactor) -> Minimise:
-    """The update of x as two matrix products."""
-    projected = factor.project(problem.b, problem.At_b)
-    return lambda v, rho: factor.minimise(projected, v, rho)
-
-
-def by_inverse(problem: Scaled, gram: jax.Array, rho: jax.Array) -> Minimise:
-    """The update of x as one matrix product, for this rho alone."""
-    eye = jnp.eye(len(gram), dtype=gram.dtype)
-    inverse = rho * cholesky_solve(cholesky(gram + rho * eye), eye)
-    offset = rmatvec(inverse, problem.At_b) / rho
-    return lambda v, _: offset + rmatvec(inverse, v)
+BURST = 8
+_PRIVATE_BURST = 12
+# Convergence is guaranteed only once rho has stopped changing.
+_ADAPT_UNTIL = 400
+# Below this share of its possible rank, a matrix is too coherent for steps to find a support.
+_LEAST_SPREAD = 0.16
+_LEAST_SET = 40
 
 
-def admm_steps(
-    problem: Scaled, minimise: Minimise, relaxation: Any, w: jax.Array, rho: jax.Array, steps: Any
-) -> jax.Array:
-    """ADMM in the one variable w = z + u, which takes two passes over memory and not four."""
-    step_size = 1 / rho
+class Iterates(NamedTuple):
+    """ADMM's iterates as w = z + u, from which g's prox recovers z.
 
-    def step(w: jax.Array) -> jax.Array:
-        v = 2 * problem.penalty.prox(w, step_size) - w  # z − u
-        return w + relaxation * (minimise(v, rho) - (v + w) / 2)
-
-    return loop.repeat(steps, step, w)
-
-
-def gradient_steps(problem: Scaled, x: jax.Array, y: jax.Array, steps: Any) -> tuple[Any, Any]:
-    """Forward-backward steps with Barzilai-Borwein lengths, which need no factor."""
-    penalty = problem.penalty
-
-    def step(state: Any) -> Any:
-        x, y, length = state
-        moved = penalty.shrink(x + length * y, length * penalty.l1)
-        new_y = problem.At_b - problem.columns.normal(moved) - penalty.ridge(moved)
-        d, bent = moved - x, jnp.where(moved != 0, y - new_y, 0)
-        (curvature, size), _ = sums_and_maxima((d * bent, bent * bent))
-        return moved, new_y, jnp.where((curvature > 0) & (size > 0), curvature / size, length)
-
-    return loop.repeat(steps, step, (x, y, jnp.asarray(0.5, x.dtype)))[:2]
-
-
-def first_rho(share_of_lam_max: jax.Array) -> jax.Array:
-    """A smaller penalty means a larger support, whose Gram matrix has smaller eigenvalues."""
-    return jnp.clip(3.5 * jnp.sqrt(share_of_lam_max), 0.02, 0.7)
-
-
-def common_rho(gram: jax.Array) -> jax.Array:
-    """One rho for every instance of a tall matrix.
-
-    A support's eigenvalues lie between 1 and the whole matrix's, and so does this power of their
-    geometric mean. Supports too small for it to suit are finished by the polish.
+    Between phases, only a fixed rho keeps w: otherwise the best point says more.
     """
-    pivots = jnp.diagonal(cholesky(gram + 0.01 * jnp.eye(len(gram), dtype=gram.dtype))) ** 2
-    return jnp.exp(2 / 3 * jnp.mean(jnp.log(pivots)))
+
+    w: jax.Array
+    rho: jax.Array
+
+    def at(self, problem: Scaled, rho: jax.Array) -> "Iterates":
+        """The same z and the same multiplier at a new rho."""
+        u = self.w - problem.penalty.prox(self.w, 1 / self.rho)
+        return Iterates(self.w + u * (self.rho / rho - 1), rho)
 
 
-def next_rho(rho: jax.Array, move: jax.Array, curvature: jax.Array) -> jax.Array:
-    """Move rho halfway, in ratio, to ‖Ad‖/‖d‖, where d is the last move and `curvature` ‖Ad‖²."""
-    target = jnp.clip(jnp.sqrt(curvature / dot(move, move)), rho / 10, 10 * rho)
-    return jnp.where(curvature > 0, jnp.clip(jnp.sqrt(rho * target), 1e-4, 1e2), rho)
+def working_set_size(m: int, n: int) -> int:
+    """How many columns a polish takes on CPU.
+
+    A polish costs some tens of passes over a size×size matrix, and a step of ADMM costs
+    n·min(m, n) at the much higher rate of a matrix product. This size makes a polish cost a few
+    steps, rounded to whole vector registers.
+    """
+    return min(n, max(_LEAST_SET, 16 * round((n * min(m, n)) ** 0.25 / 4)))
 
 
-def at_rho(problem: Scaled, w: jax.Array, rho: jax.Array, new_rho: jax.Array) -> jax.Array:
-    """The w that has the same z and the same multiplier at a new rho."""
-    return w + (w - problem.penalty.prox(w, 1 / rho)) * (rho / new_rho - 1)
+class Steady(Phase):
+    """Undisturbed ADMM, which always converges, with a polish over all columns on the side."""
+
+    burst = 4 * BURST
+    settle, patience, idle_limit = 1, 3, 30
+    #: Maps v to rho·(AᵀA + rho·I)⁻¹·v, in v's dtype.
+    smooth: Callable[[jax.Array, jax.Array], jax.Array]
+
+    def __init__(self, problem: Scaled, options: Options, budget: chex.Numeric | None = None):
+        self.problem, self.options, self.budget = problem, options, budget
+        m, n = problem.columns.A.shape
+        self.private = not problem.columns.shared
+        self.pooling = loop.Pooling(
+            cpu_width=1 if self.private else None, scratch=3 * m * n * self.private
+        )
+
+    def enter(self, state: Iterates, best: Point) -> Iterates:
+        factor = RidgeFactor.spectral(self.problem.columns.dense())
+        self.smooth = functools.partial(factor.minimise, jnp.zeros_like(factor.values))
+        return self._from_point(best, state.rho) if state.w is None else state
+
+    def leave(self, state: Iterates, entered: Iterates) -> Iterates:
+        return entered._replace(rho=state.rho) if entered.w is None else state
+
+    def advance(self, state: Iterates, best: Point, turn: loop.Round) -> Advance:
+        problem = self.problem
+        w = self._steps(state, best, turn, state.w.dtype)
+        z = problem.penalty.prox(w, 1 / state.rho)
+        # A run that ends at max_iter returns ADMM's own point.
+        x = jnp.where(turn.iterations < self.options.max_iter, self._polish_all(z, self.burst), z)
+        found = self._certify(x, exact=True)
+        state = Iterates(w, state.rho)
+        if self.options.rho is None:
+            state = state.at(problem, self._next_rho(state.rho, best, found.point, turn))
+        return Advance(state, found)
+
+    def _from_point(self, best: Point, rho: jax.Array) -> Iterates:
+        x, y = self.problem.at(best)
+        return Iterates(jnp.where(2 * best.objective < self.problem.b_squared, x + y / rho, 0), rho)
+
+    def _steps(
+        self, state: Iterates, anchor: Point, turn: loop.Round, dtype: jnp.dtype
+    ) -> jax.Array:
+        """ADMM's steps, whose products are taken in `dtype`.
+
+        The update of x is affine, and maps x − y/rho to x at any point. Taking only the change
+        from such an anchor makes the products' rounding shrink with the error.
+        """
+        penalty, (w, rho), (x, y) = self.problem.penalty, state, self.problem.at(anchor)
+        origin, step_size = x - (y + penalty.ridge(x)) / rho, 1 / rho
+
+        def minimise(v: jax.Array) -> jax.Array:
+            return x + self.smooth((v - origin).astype(dtype), rho.astype(dtype))
+
+        prox = functools.partial(penalty.prox, step=step_size)
+        return turn.repeat(lambda w: condensed_step(minimise, prox, w, self.options.relaxation), w)
+
+    def _polish_all(self, x: jax.Array, steps: int) -> jax.Array:
+        problem = self.problem
+        maps = problem.gradient, problem.columns.normal
+        return orthant.conjugate_gradients(*maps, problem.penalty, x, None, steps)
+
+    def _certify(self, x: jax.Array, exact: bool = False) -> Certificate:
+        l2 = self.problem.penalty.l2
+        flatness = None if l2 is None else 1 / jnp.min(l2)
+        return certify(self.problem, x, self.problem.fit(x, exact), self.options, flatness)
+
+    def _next_rho(self, rho: jax.Array, last: Point, new: Point, turn: loop.Round) -> jax.Array:
+        """Move rho halfway, in ratio, to ‖Ad‖/‖d‖, where d is the last move."""
+        move, change = tree.sub(self.problem.at(new), self.problem.at(last))
+        curvature = -dot(move, change)
+        target = jnp.clip(jnp.sqrt(curvature / dot(move, move)), rho / 10, 10 * rho)
+        due = (curvature > 0) & (turn.iterations <= _ADAPT_UNTIL)
+        return jnp.where(due, jnp.clip(jnp.sqrt(rho * target), 1e-4, 1e2), rho)
+
+
+class Quick(Steady):
+    """Rounds of steps and a polish, which finish most instances of a well-conditioned matrix.
+
+    The steps only find the support, so their products are in float32. A matrix that is not shared
+    has no factor, which would cost more than most instances need in all, and takes gradient steps.
+    """
+
+    budget, idle_limit = 96 * BURST, None
+
+    def __init__(self, problem: Scaled, options: Options, rtol: chex.Numeric):
+        self.problem, self.options, self.rtol = problem, options, rtol
+        columns, (m, n) = problem.columns, problem.columns.A.shape
+        self.on_cpu, self.size = loop.platform() == "cpu", working_set_size(m, n)
+        self.burst = BURST if columns.shared else _PRIVATE_BURST
+        scratch = 0 if columns.shared or not self.on_cpu else self.size * (self.size + m)
+        self.pooling = loop.Pooling(drain=not self.on_cpu, scratch=scratch)
+        self.common_rho: jax.Array | None = None
+        self.spread: chex.Numeric = 1
+        if not columns.shared:
+            return
+        A = columns.A.astype(jnp.float32)
+        gram = small_gram(A) if columns.gram is None or m < n else columns.gram.astype(A.dtype)
+        self.spread = jnp.trace(gram) ** 2 / jnp.sum(gram * gram) / len(gram)
+        if m < n:
+            factor = RidgeFactor.spectral(A)
+            self.smooth = functools.partial(factor.minimise, jnp.zeros_like(factor.values))
+            return
+        # Sharing rho halves the cost of a step, and a tall problem needs few more of them. A
+        # support's eigenvalues lie between 1 and the whole matrix's, and so does this rho.
+        eye = jnp.eye(n, dtype=A.dtype)
+        pivots = jnp.diagonal(lapack.cholesky(gram + 0.01 * eye)) ** 2
+        rho = jnp.exp(2 / 3 * jnp.mean(jnp.log(pivots)))
+        inverse = rho * lapack.cholesky_solve(lapack.cholesky(gram + rho * eye), eye)
+        self.common_rho, self.smooth = rho.astype(problem.b.dtype), lambda v, _: rmatvec(inverse, v)
+
+    def wanted(self, state: Iterates, best: Point) -> jax.Array:
+        large = count(best.x != 0, best.x.dtype) > 4 * self.size
+        return (self.spread > _LEAST_SPREAD) | large | (not self.on_cpu)
+
+    def enter(self, state: Iterates, best: Point) -> Iterates:
+        return self._from_point(best, state.rho if self.common_rho is None else self.common_rho)
+
+    def advance(self, state: Iterates, best: Point, turn: loop.Round) -> Advance:
+        problem, (w, rho) = self.problem, state
+        if problem.columns.shared:
+            w = self._steps(state, best, turn, jnp.dtype(jnp.float32))
+            z = problem.penalty.prox(w, 1 / rho)
+            y = rho * (w - z)
+        else:
+            start = problem.at(best)
+            z, y = orthant.gradient_steps(problem.gradient, problem.penalty, *start, turn)
+        x, polished = self._polish(z, y, turn.live)
+        found = self._certify(x)
+        new = found.point
+        state = Iterates(w, rho)
+        if self.common_rho is None and problem.columns.shared:
+            state = state.at(problem, self._next_rho(rho, best, new, turn))
+        # ADMM goes on from a polished point that is an improvement.
+        improved = polished & (new.objective <= best.objective * (1 + 64 * problem.eps))
+        state = state._replace(w=jnp.where(improved, x + problem.at(new)[1] / state.rho, state.w))
+        return Advance(state, found._replace(hint=(found.hint, new.gap / best.gap)))
+
+    def adapt(
+        self, state: Iterates, certificate: Certificate, turn: loop.Round, watch: Watch
+    ) -> tuple[Iterates, jax.Array]:
+        (roundings, support), fall = certificate.hint
+        m, n = self.problem.columns.A.shape
+        # Steps go on while they gain fast, or until they have cost what pivots would.
+        step_cost = n * min(m, n) / 8 + 2 * n if self.problem.columns.shared else m * n
+        if not self.on_cpu:
+            step_cost /= 16
+        cheap = turn.iterations.astype(fall.dtype) * step_cost < (jnp.minimum(support, m) + 8) ** 3
+        settled = (roundings <= NEAR_FLOOR) & (fall >= 0.5)
+        return state, ~settled & (cheap | (fall < 0.2))
+
+    def _polish(
+        self, z: jax.Array, y: jax.Array, live: jax.Array
+    ) -> tuple[jax.Array, chex.Numeric]:
+        """ADMM finds the support long before the digits, so conjugate gradients finish on it."""
+        if not self.on_cpu:
+            return self._polish_all(z, 2 * BURST), True
+        if not self.problem.columns.shared:
+            return self._polish_few(z, y), True
+        fits = live & (self.size == len(z) or count(z != 0, z.dtype) < self.size)
+        # Polishes wait for the slowest of those that run together, so they are few.
+        width = max(1, min(32, 2**20 // (self.size**2 * z.dtype.itemsize)))
+        polish = functools.partial(self._polish_few, y=y)
+        return loop.when(fits, polish, z, cpu_width=width, scratch=self.size**2), fits
+
+    def _polish_few(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        """A polish on a working set, whose Gram matrix fits in a CPU's fastest cache."""
+        problem, n = self.problem, len(x)
+        index = jnp.arange(n, dtype=jnp.int32)
+        if self.size < n:
+            index = select.largest(problem.penalty.priority(x, y), self.size)
+        normal = functools.partial(matvec, problem.columns.block(index))
+        At_b, penalty = select.take(problem.At_b, index), problem.penalty.on(index)
+        # The gap is about the largest violation over l1, times the objective. Finite differences of
+        # the answer need more digits, which are taken where they cost little beside the steps.
+        double, shared = x.dtype == jnp.float64, problem.columns.shared
+        cheap = self.size <= _LEAST_SET or not shared
+        goal = (1e-4 if double and cheap else 1) * self.rtol * jnp.min(penalty.l1)
+        x = orthant.conjugate_gradients(
+            lambda x: At_b - normal(x) - penalty.ridge(x),
+            normal,
+            penalty,
+            jnp.where(index < n, select.take(x, index), 0),
+            jnp.maximum(goal, problem.eps * jnp.sqrt(problem.b_squared)),
+            # A private matrix's first working sets are seldom final.
+            (32 if shared else 20) + 16 * double,
+        )
+        return select.spread(x, index, n)

@@ -1,0 +1,78 @@
+"""The plain call of `lasso` beside the fastest peer, on every workload of the survey."""
+
+import statistics
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+import jadmm
+from bench import lasso_peers
+from bench.lasso_survey import OTHERS, SURVEY
+from bench.lasso_workloads import TOLERANCE, bounds
+from bench.timing import measure_together
+
+
+def _peers(problem):
+    if np.ndim(problem.lam):
+        return {"lasso_path": lasso_peers.lasso_path, "lars_path": lasso_peers.lars_path}
+    if problem.b.ndim == 1:
+        return {"scikit-learn": lasso_peers.scikit_learn}
+    return {"SPAMS": lasso_peers.spams}
+
+
+def _compare(name, problem, floor):
+    """One row, and the best lower bound on each optimum: `floor`, or what these answers prove."""
+    dtype = problem.b.dtype.name
+    solvers = {
+        "jadmm": lasso_peers.jax_peer(
+            lambda *data: jadmm.lasso(*data, rtol=TOLERANCE[dtype]), problem, lambda s: s.x
+        )
+    }
+    solvers |= {peer: make(problem) for peer, make in _peers(problem).items()}
+    timings = measure_together({solver: peer.call for solver, peer in solvers.items()})
+    found = {s: bounds(problem, peer.read_x(timings[s].result)) for s, peer in solvers.items()}
+    floor = np.max([floor, *(lower for lower, _ in found.values())], 0)
+    right = {
+        s: np.mean(upper - floor <= TOLERANCE[dtype] * upper) for s, (_, upper) in found.items()
+    }
+    ours = timings.pop("jadmm")
+    peer = min(timings, key=lambda s: (right[s] < 0.99, timings[s].seconds))
+    row = {
+        "workload": name,
+        "dtype": dtype,
+        "ms": 1e3 * ours.seconds,
+        "first_call_s": ours.first_seconds,
+        "converged": float(np.mean(ours.result.converged)),
+        "right": float(right["jadmm"]),
+        "peer": peer,
+        "peer_ms": 1e3 * timings[peer].seconds,
+        "peer_right": float(right[peer]),
+        "ratio": timings[peer].seconds / ours.seconds,
+    }
+    return row, floor
+
+
+def run(workloads=SURVEY):
+    """`ratio` is the peer's time over jadmm's. A peer that is right on under 99% comes last."""
+    rows = []
+    for name, make in tqdm(workloads.items(), leave=False):
+        problem = make(np.random.default_rng(0))
+        floor = np.zeros(np.broadcast_shapes(problem.b.shape[:-1], np.shape(problem.lam)))
+        # float64 goes first, since its answers prove the bounds that judge float32's.
+        for dtype in ("float64", "float32"):
+            with jax.enable_x64(dtype == "float64"):
+                row, floor = _compare(name, problem.astype(dtype), floor)
+            rows.append(row)
+        jax.clear_caches()
+    rows.sort(key=lambda row: row["dtype"])
+    for dtype in TOLERANCE:
+        ratios = [row["ratio"] for row in rows if row["dtype"] == dtype]
+        for name, summary in {"geometric mean": statistics.geometric_mean, "worst": min}.items():
+            rows.append({"workload": name, "dtype": dtype, "ratio": summary(ratios)})
+    return rows
+
+
+def others():
+    """The same, on workloads of other kinds."""
+    return run(OTHERS)

@@ -1,0 +1,121 @@
+"""The lasso as the driver sees it."""
+
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jadmm import loop
+from jadmm.driver import Cases, Certificate, Equation, Phase, Problem, Report
+from jadmm.inputs import Options
+from jadmm.linalg import tree
+from jadmm.problems.lasso import derivative, pivots
+from jadmm.problems.lasso.certificate import certify
+from jadmm.problems.lasso.columns import Columns
+from jadmm.problems.lasso.scaled import Fit, Point, Scaled
+from jadmm.problems.lasso.steps import BURST, Iterates, Quick, Steady
+from jadmm.prox.weighted import Penalty
+from jadmm.pytree import static
+from jadmm.solution import Status
+
+# From this n·min(m, n), a round of steps over all columns costs more than pivots on a few.
+_COSTLY_STEPS = 200_000
+# With a fixed rho, a run that is allowed twice this many steps turns to pivots after them.
+_FIXED_STEPS = 256
+
+
+class LassoState(NamedTuple):
+    """The answer x and ADMM's iterate w = z + u, in the user's units, and the scaled rho."""
+
+    x: jax.Array
+    w: jax.Array
+    rho: jax.Array
+
+
+class Lasso(Problem):
+    """½‖Ax−b‖² + lam·Σ wᵢ|xᵢ| + (l2/2)‖x‖², over x ≥ 0 if `positive`.
+
+    `guess` is the x of a warm start.
+    """
+
+    A: jax.Array
+    b: jax.Array
+    lam: jax.Array
+    weights: jax.Array | None
+    l2: jax.Array | None
+    guess: jax.Array | None
+    positive: bool = static()
+    scaled: Scaled = None  # type: ignore[assignment]
+
+    tolerances: ClassVar[tuple[float, float]] = (1e-4, 1e-8)
+    matrices: ClassVar[int] = 1
+    spacing: ClassVar[int | None] = BURST
+
+    def prepare(self, shared: int) -> Self:
+        weights = jnp.ones_like(self.A[0, 0], shape=()) if self.weights is None else self.weights
+        penalty = Penalty(self.lam, weights, self.l2, self.positive)
+        return self.replace(scaled=Scaled.of(Columns.of(self.A, shared), self.b, penalty))
+
+    def faults(self) -> Cases:
+        finite = self.scaled.columns.finite & jnp.isfinite(self.scaled.b_squared)
+        penalties = jax.tree.leaves((self.lam, self.weights, self.l2))
+        return (
+            (~(finite & jnp.isfinite(0 if self.l2 is None else self.l2)), Status.NON_FINITE),
+            (~tree.every([leaf >= 0 for leaf in penalties]), Status.INVALID),
+        )
+
+    def init(self, options: Options) -> Iterates:
+        scaled = self.scaled
+        # A smaller penalty means a larger support, whose Gram matrix has smaller eigenvalues.
+        pull, l1 = scaled.penalty.pull(scaled.At_b), scaled.penalty.l1
+        lam_max = jnp.max(jnp.where(l1 > 0, pull / l1, 0), initial=1)
+        rho = jnp.clip(3.5 / jnp.sqrt(lam_max), 0.02, 0.7) if options.rho is None else options.rho
+        return Iterates(None if options.rho is None else jnp.zeros_like(scaled.At_b), rho)  # type: ignore[arg-type]
+
+    def resume(self, warm: LassoState, cold: Iterates, options: Options) -> Iterates:
+        if options.rho is None:
+            return cold._replace(rho=warm.rho)
+        w = warm.w / (self.scaled.unit * self.scaled.columns.scale)
+        return Iterates(w, warm.rho).at(self.scaled, options.rho)
+
+    def opening(self, state: Iterates, options: Options, warm: bool) -> Certificate:
+        scaled, zero = self.scaled, jnp.zeros_like(self.scaled.At_b)
+        if self.guess is None:
+            return certify(scaled, zero, Fit(scaled.At_b, scaled.b_squared), options)
+        x = self.guess / scaled.unit / scaled.columns.scale
+        x = jnp.where(jnp.isfinite(x).all(), jnp.maximum(x, 0) if self.positive else x, zero)
+        return certify(scaled, x, scaled.fit(x, exact=True), options)
+
+    def phases(self, options: Options) -> tuple[Phase, ...]:
+        scaled, (m, n) = self.scaled, self.A.shape
+        sizes = pivots.sizes(scaled.columns)
+        finish: list[Phase] = [pivots.Precise(scaled, options, sizes[-1])]
+        if options.rho is not None or (self.l2 is not None and n > sizes[-1]):
+            finish.append(Steady(scaled, options))
+        if options.rho is not None:
+            budget = jnp.where(options.max_iter < 2 * _FIXED_STEPS, 2, 1) * _FIXED_STEPS
+            return Steady(scaled, options, budget), *finish
+        rtol = self.rtol(self.b.dtype == jnp.float32) if options.rtol is None else options.rtol
+        if loop.platform() != "cpu":
+            return Quick(scaled, options, rtol), *finish
+        ladder: list[Phase] = [pivots.Pivots(scaled, options, size) for size in sizes]
+        if n > sizes[0]:
+            ladder.insert(n * min(m, n) >= _COSTLY_STEPS, Quick(scaled, options, rtol))
+        return *ladder, *finish
+
+    def report(self, point: Point) -> Report:
+        scaled, unit, objective = self.scaled, self.scaled.unit, point.objective
+        if scaled.columns.prefers_gram:  # The Gram matrix loses the digits of a small objective.
+            x, _ = scaled.at(point)
+            objective = scaled.fit(x, exact=True).misfit / 2 + jnp.sum(scaled.penalty.l1 * abs(x))
+        return Report(point.x, point.x, point.dual, objective * unit * unit)
+
+    def export(self, state: Iterates, point: Point, status: jax.Array) -> LassoState:
+        if state.w is None:
+            return LassoState(point.x, point.x, state.rho)
+        w = state.w * (self.scaled.unit * self.scaled.columns.scale)
+        return LassoState(point.x, w, state.rho)
+
+    def equation(self, point: Point, report: Report, usable: jax.Array) -> Equation:
+        data = (self.A, self.b, self.lam, self.weights, self.l2)
+        return derivative.equation_at(data, self.positive, point.x, usable)

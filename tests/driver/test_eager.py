@@ -1,0 +1,95 @@
+"""A call outside `jit` splits its batch and compiles lazily, and gives the traced call's answers."""
+
+import os
+import threading
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import jadmm
+from jadmm import target
+from jadmm.loop import cores
+from tests.contract import compilations
+from tests.reference import assert_close, planted
+
+
+@pytest.fixture
+def parts(monkeypatch):
+    """Pretend that the process has three cores, and list the parts in each split."""
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
+    seen, original = [], cores.Threads.launch
+
+    def spy(threads, fn, static, calls):
+        seen.append(len(calls))
+        return original(threads, fn, static, calls)
+
+    monkeypatch.setattr(cores.Threads, "launch", spy)
+    return seen
+
+
+@pytest.mark.parametrize("private", [False, True])
+def test_a_split_batch_has_the_answers_of_the_traced_call(parts, private):
+    A, b, lam_max = planted(0, 40, 70, 203, private)
+    lam = lam_max * np.logspace(0, -4, 203)
+    b[7, 0] = np.nan
+    split, whole = jadmm.lasso(A, b, lam), jax.jit(jadmm.lasso)(A, b, lam)
+    assert parts[0] == 3
+    chex.assert_trees_all_equal_shapes_and_dtypes(split, whole)
+    np.testing.assert_array_equal(split.status, whole.status)
+    assert_close(np.delete(split.x, 7, 0), np.delete(whole.x, 7, 0), 1e-6)
+    again = jadmm.lasso(A, b, lam, warm_start=split)
+    assert not again.iterations.any()
+
+
+def test_broadcast_axes_are_split_too(parts):
+    A, b, lam_max = planted(1, 40, 70, 100)
+    lam = lam_max * np.array([[0.3], [0.1]])
+    split = jadmm.lasso(A, b, lam).check()
+    assert parts[0] == 3
+    with jadmm.tuning(cores=1):
+        count = len(parts)
+        assert_close(jadmm.lasso(A, b, lam).x, split.x, 1e-6)
+        assert len(parts) == count
+
+
+def test_the_limit_on_cores_is_the_least_of_affinity_and_tuning(parts):
+    assert target.cores() == 3
+    with jadmm.tuning(cores=2):
+        assert target.cores() == 2
+        elsewhere = []
+        thread = threading.Thread(target=lambda: elsewhere.append(target.cores()))
+        thread.start()
+        thread.join()
+        assert elsewhere == [3]
+    with jadmm.tuning(cores=64):
+        assert target.cores() == 3
+    with pytest.raises(ValueError, match="cores must be a positive"), jadmm.tuning(cores=0):
+        pass
+
+
+def test_settings_of_the_calling_thread_reach_the_parts(parts):
+    A, b, lam_max = planted(2, 40, 70, 200)
+    with jax.enable_x64(False):
+        assert jadmm.lasso(A, b, 0.1 * lam_max).check().x.dtype == np.float32
+    assert parts
+
+
+def test_a_stream_splits_its_chunks(parts):
+    A, b, _ = planted(4, 40, 70, 450)
+    chunks = jadmm.stream(lambda b: (b @ A, b[0]), b, chunk_size=200, progress=False)
+    products, firsts = map(np.concatenate, zip(*chunks, strict=True))
+    assert parts == [3, 3, 3]
+    assert_close((products, firsts), (b @ A, b[:, 0]), 1e-12)
+
+
+def test_a_phase_is_compiled_only_once_an_instance_needs_it():
+    rng = np.random.default_rng(3)
+    A, b = (np.float32(rng.standard_normal(shape)) for shape in [(31, 4), 31])
+    jadmm.lasso(A, b, 1.0).check()
+    with compilations() as seen:
+        jadmm.lasso(2 * A, b, 1.0).check()
+        assert not seen
+        jadmm.lasso(A + 5000, b, 1.0).check()
+        assert seen
