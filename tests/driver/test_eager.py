@@ -1,4 +1,4 @@
-"""A call outside `jit` splits its batch and compiles lazily, and gives the traced call's answers."""
+"""Calls outside jit: a phase at a time, over the cores, with the traced call's answers."""
 
 import os
 import threading
