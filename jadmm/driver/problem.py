@@ -25,7 +25,7 @@ class Report(NamedTuple):
 class Advance(NamedTuple):
     """The state after a round, its certificate, and the steps taken if fewer than were allowed.
 
-    A round of no steps, as on data that the phase finds it cannot use, ends the phase.
+    A round of no steps is not recorded, and ends the phase unless it shows progress.
     """
 
     state: chex.ArrayTree

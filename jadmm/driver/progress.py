@@ -125,7 +125,8 @@ def _round(
     history = tree.where(turn.steps > 0, history, last.history)
 
     adapted, stays = phase.adapt(state, found, turn, watch)
-    stays &= running & ~broken & (turn.steps > 0) & (watch.at_floor < phase.patience)
+    stays &= (turn.steps > 0) | (watch.idle == 0)
+    stays &= running & ~broken & (watch.at_floor < phase.patience)
     if phase.idle_limit is not None:
         stays &= watch.idle < phase.idle_limit
     state = tree.where(running, adapted, state)
