@@ -18,8 +18,8 @@ from jadmm.loop import record
 from jadmm.methods import multipliers, relaxed
 from jadmm.methods.multipliers import Iterate
 from jadmm.methods.relaxed import SplitState
-from jadmm.problems.qp import rays
-from jadmm.problems.qp.certificate import Point, certify
+from jadmm.problems.qp import excess, rays
+from jadmm.problems.qp.certificate import Point, bounded, certify
 from jadmm.problems.qp.data import Data, diagnose, equilibrate
 from jadmm.problems.qp.state import ADMM_AGE, NEWTON_AGE, QPState
 from jadmm.problems.qp.systems import penalised_factor, triangular_inverse
@@ -31,6 +31,8 @@ _FIRST_RHO, _EQUALITY = 0.1, 1000
 # Errors within this many roundings have reached their floor once they stop falling. Further off,
 # they can rise for dozens of rounds while the multipliers grow.
 _NEAR_FLOOR, _PATIENCE_NEAR, _PATIENCE_FAR = 100, 8, 100
+# Residuals that pass stay level while x follows a faint slope.
+_PATIENCE_CLOSE = 30
 
 
 class _Careful(Phase):
@@ -52,9 +54,9 @@ class _Careful(Phase):
     def unscale(self, x: jax.Array, z: jax.Array, y: jax.Array) -> _Triple:
         return x * self.units.x, z * self.units.z, y * self.units.y
 
-    def check(self, x: jax.Array, y: jax.Array) -> Certificate:
-        found = certify(self.data, x * self.units.x, y * self.units.y, self.options)
-        return found._replace(proofs=self.faults)
+    def check(self, x: jax.Array, y: jax.Array, best: Point) -> Certificate:
+        x, y = x * self.units.x, y * self.units.y
+        return certify(self.data, x, y, best.ceiling, self.options)._replace(proofs=self.faults)
 
 
 class _Subproblem(NamedTuple):
@@ -77,12 +79,12 @@ class _Subproblem(NamedTuple):
 
 
 class Admm(_Careful):
-    """Bursts of ADMM. Its state has one rho for every row, which equalities multiply."""
+    """Bursts of ADMM, with one rho that equalities multiply. The next phase passes its answer."""
 
     burst = 50
 
     def wanted(self, state: QPState, best: Point) -> jax.Array:
-        return state.age < NEWTON_AGE
+        return (state.age < NEWTON_AGE) & ~best.close
 
     def enter(self, state: QPState, best: Point) -> tuple[SplitState, jax.Array]:
         rho = jnp.where(state.age > ADMM_AGE, state.rho, _FIRST_RHO)
@@ -102,7 +104,8 @@ class Admm(_Careful):
         end = end._replace(rho=start.rho)
         if self.options.rho is None:
             end = end._replace(rho=_balanced(data, end))
-        return Advance((end, age + steps), self.check(end.x, end.y), steps)
+        found = self.check(end.x, end.y, best)
+        return Advance((end, jnp.where(found.point.close, NEWTON_AGE, age + steps)), found, steps)
 
     def adapt(
         self, run: tuple[SplitState, jax.Array], found: Certificate, turn: loop.Round, watch: Watch
@@ -141,19 +144,27 @@ class _Run(NamedTuple):
     rays: tuple[jax.Array, jax.Array]  # The last moves of y and of x.
     proofs: jax.Array  # How many checks in a row have found each ray to be a certificate.
     has_ray: jax.Array  # Whether the ray of x is proved, so that only feasibility is in question.
+    begun: jax.Array
 
 
 class Multipliers(_Careful):
-    """Rounds that each solve one subproblem, unless that takes more Newton steps than a burst."""
+    """Rounds that each solve one subproblem, unless that takes more Newton steps than a burst.
+
+    The first round takes no step, and only bounds the error of the point that it is given.
+    """
 
     burst = 40
+    patience = _PATIENCE_FAR
 
     def enter(self, state: QPState, best: Point) -> _Run:
-        iterate = multipliers.begin(*self.scale(state), state.rho, state.sigma)
-        return _Run(iterate, state[-2:], jnp.zeros(2, jnp.int32), jnp.asarray(False))
+        x, z, y = self.scale(state)
+        own = multipliers.begin(x, z, y, state.rho, state.sigma)
+        fresh = multipliers.begin(x, z, y, _first_penalties(self.scaled, jnp.ones_like(y)))
+        iterate, no = tree.where(state.age < NEWTON_AGE, fresh, own), jnp.asarray(False)
+        return _Run(iterate, state[-2:], jnp.zeros(2, jnp.int32), no, no)
 
     def advance(self, run: _Run, best: Point, turn: loop.Round) -> Advance:
-        data, limit = self.scaled, jnp.where(self.sound & turn.live, turn.steps, 0)
+        data, limit = self.scaled, jnp.where(run.begun & turn.live, turn.steps, 0)
         target = data._replace(q=jnp.where(run.has_ray, 0, data.q))
         end, steps = lax.while_loop(
             lambda carry: (carry[1] < limit) & ((carry[1] == 0) | ~carry[0].solved),
@@ -170,15 +181,22 @@ class Multipliers(_Careful):
         infeasible = proofs[0] >= 2
         unbounded = run.has_ray & ~infeasible & rays.is_feasible(data, end.x)
 
-        found = self.check(end.x, end.y)
-        value = jnp.where(
-            infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, found.point.objective)
+        found = self.check(end.x, end.y, best)
+        unit = self.units.y[0] * self.units.z[0]
+        error, value = loop.when(
+            found.point.close & turn.live,
+            lambda _: tree.scale(unit, excess.by_newton_step(data, end.x, end.y)),
+            (jnp.full_like(unit, jnp.inf), found.point.objective),
         )
+        found = bounded(found, error, value)
+        value = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, value))
         ends = (infeasible, Status.PRIMAL_INFEASIBLE), (unbounded, Status.DUAL_INFEASIBLE)
         found = found._replace(
             point=found.point._replace(objective=value), proofs=(*found.proofs, *ends)
         )
-        return Advance(_Run(end, (y_ray, x_ray), proofs, run.has_ray), found, steps)
+        return Advance(
+            _Run(end, (y_ray, x_ray), proofs, run.has_ray, jnp.asarray(True)), found, steps
+        )
 
     def adapt(
         self, run: _Run, found: Certificate, turn: loop.Round, watch: Watch
@@ -189,14 +207,14 @@ class Multipliers(_Careful):
         fresh = multipliers.begin(x, z, y, _first_penalties(self.scaled, y + 1))
         search = run._replace(iterate=fresh, has_ray=jnp.asarray(True))
         run = tree.where((run.proofs[1] >= 2) & ~run.has_ray, search, run)
-        near = (found.hint <= _NEAR_FLOOR) & ~run.has_ray
-        return run, watch.idle < jnp.where(near, _PATIENCE_NEAR, _PATIENCE_FAR)
+        near = jnp.where(found.point.close, _PATIENCE_CLOSE, _PATIENCE_NEAR)
+        far = (found.hint.roundings > _NEAR_FLOOR) | run.has_ray
+        return run, watch.idle < jnp.where(far, _PATIENCE_FAR, near)
 
     def leave(self, run: _Run, entered: QPState) -> QPState:
         at = run.iterate
         # The multipliers of an unfinished minimisation can be far off, so resume from its centre.
         x, z, y = self.unscale(at.x, at.z, jnp.where(at.solved, at.y, at.y - at.y_move))
         y_ray, x_ray = run.rays[0] * self.units.y, run.rays[1] * self.units.x
-        return QPState(
-            x, z, y, at.rho, at.sigma, entered.age, rays.normalised(y_ray), rays.normalised(x_ray)
-        )
+        age = jnp.full_like(entered.age, NEWTON_AGE)
+        return QPState(x, z, y, at.rho, at.sigma, age, *map(rays.normalised, (y_ray, x_ray)))

@@ -1,4 +1,4 @@
-"""The residuals that prove a point optimal."""
+"""The residuals that prove a point optimal, and the sizes against which they are judged."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jadmm.driver import Certificate, Error
 from jadmm.inputs import Options
+from jadmm.linalg import tree
 from jadmm.linalg.products import matvec, rmatvec, sums_and_maxima
 from jadmm.problems.qp.data import Data
 
@@ -14,71 +15,164 @@ from jadmm.problems.qp.data import Data
 TOLERANCES = 1e-4, 1e-9
 # The default atol leaves room for this many roundings.
 _FLOOR = 8
+#: Merits. That of a point is at most zero, unless it may be worse than the start.
+COLD_MERIT, _WORSE, _BOUNDED = 1, 2, -1000
 
 
 class Point(NamedTuple):
-    """A primal and dual point in the user's units, with z = Ax clipped to the bounds."""
+    """A primal and dual point in the user's units.
+
+    Attributes:
+        z: Ax clipped to the bounds.
+        ceiling: The objective at the start if that was feasible, or else infinity.
+        close: Whether the residuals are small, so that only the objective's error is in question.
+    """
 
     x: jax.Array
     y: jax.Array
     z: jax.Array
     objective: jax.Array
+    ceiling: jax.Array
+    close: jax.Array
 
 
-def certify(data: Data, x: jax.Array, y: jax.Array, options: Options) -> Certificate:
-    """Measure ‖Ax − z‖∞, ‖Px + q + Aᵀy‖∞ and |xᵀPx + qᵀx + Σ yᵢ·boundᵢ|.
+class Details(NamedTuple):
+    """A certificate's hint.
+
+    Attributes:
+        residual: Px + q + Aᵀy.
+        noise: Its rounding.
+        complementarity: Σ |yᵢ|·|boundᵢ − (Ax)ᵢ|, with its rounding added.
+        feasible: Whether every row is within its tolerance.
+        roundings: The worst error that fails its tolerance, in units of its rounding.
+    """
+
+    residual: jax.Array
+    noise: jax.Array
+    complementarity: jax.Array
+    feasible: jax.Array
+    roundings: jax.Array
+
+
+def certify(
+    data: Data, x: jax.Array, y: jax.Array, ceiling: jax.Array, options: Options
+) -> Certificate:
+    """Measure ‖Ax − z‖∞, ‖Px + q + Aᵀy‖∞, |xᵀPx + qᵀx + Σ yᵢ·boundᵢ| and each row's violation.
 
     Each must be within atol + rtol·(its largest term) with its own rounding error added, so that
-    the verdict stands when someone sums the same terms in another order. The hint is
-    the worst error in units of rounding.
+    the verdict stands when someone sums the same terms in another order. The certificate passes
+    only once `bounded` has given it the objective's error.
     """
     P, q, A, lower, upper = data
+    half, single = data.eps / 2, x.dtype == jnp.float32
     Px, Ax, At_y = rmatvec(P, x), matvec(A, x), rmatvec(A, y)
-    z, pressure = data.clip(Ax), y * data.bound(y)
-    Px_terms = rmatvec(jnp.abs(P), jnp.abs(x))
-    (quadratic, linear, x_terms), (dual, dual_size, dual_terms, cost_unit) = sums_and_maxima(
-        (x * Px, x * q, jnp.abs(x) * (Px_terms + jnp.abs(q))),
+    z, bound, curvature = data.clip(Ax), data.bound(y), jnp.abs(jnp.diagonal(P))
+    residual, violation = Px + q + At_y, jnp.abs(Ax - z)
+    cost_terms = rmatvec(jnp.abs(P), jnp.abs(x)) + jnp.abs(q)
+    dual_terms = cost_terms + rmatvec(jnp.abs(A), jnp.abs(y))
+    (quadratic, linear, x_terms), (dual, dual_size, dual_noise, cost_unit, gain) = sums_and_maxima(
+        (x * Px, x * q, jnp.abs(x) * cost_terms),
         (
-            jnp.abs(Px + q + At_y),
+            jnp.abs(residual),
             _largest(Px, q, At_y),
-            Px_terms + jnp.abs(q) + rmatvec(jnp.abs(A), jnp.abs(y)),
-            _largest(q, jnp.diagonal(P)),
+            half * dual_terms,
+            _largest(q, curvature),
+            q * q * _inverse(curvature),
         ),
     )
-    (support, y_terms), (primal, primal_size, primal_terms, bound_unit) = sums_and_maxima(
-        (pressure, jnp.abs(pressure)),
-        (
-            jnp.abs(Ax - z),
-            _largest(Ax, z),
-            matvec(jnp.abs(A), jnp.abs(x)),
-            _largest(*(jnp.where(jnp.isinf(bound), 0, bound) for bound in (lower, upper))),
-        ),
-    )
-    gap = jnp.abs(quadratic + linear + support)
-    errors = jnp.stack([primal, dual, gap])
-    sizes = jnp.stack([primal_size, dual_size, _largest(quadratic, linear, support)])
-    noise = data.eps / 2 * jnp.stack([primal_terms, dual_terms, x_terms + y_terms])
 
-    atol = options.atol
-    if atol is None:
-        # Data in small units must not pass for solved. The dual residual gets no floor, which
-        # would grow along the ray of an unbounded problem until it hid it.
-        units = jnp.stack([bound_unit, cost_unit, cost_unit])
-        atol = (1e-5 if x.dtype == jnp.float32 else 1e-9) * jnp.where(
-            units > 0, jnp.minimum(units, 1), 1
-        )
-        atol += noise * jnp.asarray([_FLOOR, 0, _FLOOR], x.dtype)
-    point = Point(x, y, z, quadratic / 2 + linear)
-    return Certificate(
-        point,
-        point.objective,
-        primal,
-        dual,
-        gap,
-        tuple(map(Error, errors + noise, sizes, (0, 0, 0), jnp.broadcast_to(atol, 3))),
-        merit=jnp.ceil(8 * jnp.log2(jnp.max(errors / (sizes + atol + errors)) + data.eps)),
-        hint=jnp.max(jnp.where(errors == 0, 0, errors / noise)),
+    weights = jnp.stack([jnp.abs(x), _inverse(jnp.abs(q)), jnp.sqrt(_inverse(curvature))])
+    terms, *reach = jax.vmap(matvec, (None, 0))(jnp.abs(A), weights)
+    finite = [jnp.where(jnp.isinf(side), 0, jnp.abs(side)) for side in (lower, upper)]
+    (support, y_terms, slackness, slackness_terms), maxima = sums_and_maxima(
+        (y * bound, jnp.abs(y * bound), jnp.abs(y * (bound - Ax)), jnp.abs(y) * terms),
+        (
+            violation,
+            _largest(Ax, z),
+            half * terms,
+            _largest(*finite),
+            _largest(*(_inverse(_cost(side, *reach)) for side in finite)),
+            _cost(jnp.abs(data.clip(jnp.zeros_like(z))), *reach),
+        ),
     )
+    primal, primal_size, primal_noise, bound_unit, cheapest, forced = maxima
+    gap, gap_size = jnp.abs(quadratic + linear + support), _largest(quadratic, linear, support)
+    gap_noise = half * (x_terms + y_terms)
+
+    # The objective's least unit: what one variable can gain, or reaching one bound can cost.
+    least = _inverse(jnp.maximum(_inverse(gain), cheapest))
+    least = jnp.where(least > 0, least, jnp.where(cost_unit > 0, cost_unit, 1))
+    # The point's own terms count only as far as the bounds force it away from zero.
+    forced = jnp.minimum(x_terms + slackness_terms, len(x) ** 2 * forced)
+    floor = data.eps * least + _FLOOR * half * (forced + y_terms)
+
+    # Near a bound of zero a row's terms vanish, so it borrows from the move that would matter.
+    moved = jnp.maximum((least + gap_size) * reach[0], jnp.sqrt(least + gap_size) * reach[1])
+    moved = jnp.minimum(_up_to_one(moved), _up_to_one(bound_unit))
+    own = jnp.maximum(terms, jnp.where(jnp.abs(z) > data.eps * moved, jnp.abs(z), moved / 10))
+
+    if options.atol is None:
+        # Data in small units must not pass for solved.
+        atol = 1e-5 if single else 1e-9
+        row_atol, dual_atol = atol + _FLOOR * half, atol * _up_to_one(cost_unit)
+        primal_atol = atol * _up_to_one(bound_unit) + _FLOOR * primal_noise
+        gap_atol = dual_atol + _FLOOR * gap_noise
+    else:
+        violation = jnp.maximum(violation - options.atol, 0)
+        row_atol, primal_atol, dual_atol, gap_atol = 0, options.atol, options.atol, options.atol
+    errors = (
+        Error(jnp.max(violation / own), 1, 0, row_atol),
+        Error(primal + primal_noise, primal_size, 0, primal_atol),
+        Error(dual + dual_noise, dual_size, _FLOOR * dual_noise, dual_atol),
+        Error(gap + gap_noise, gap_size, 0, gap_atol),
+    )
+
+    rtol = TOLERANCES[not single] if options.rtol is None else options.rtol
+    met = [error.value <= error.goal(options, rtol) + error.floor for error in errors]
+    noises = half, primal_noise, dual_noise, gap_noise
+    failing = (jnp.where(m, 0, e.value / n) for m, e, n in zip(met, errors, noises, strict=True))
+    details = Details(
+        residual,
+        half * dual_terms,
+        slackness + half * slackness_terms,
+        met[0] & met[1],
+        _largest(*failing),
+    )
+    objective = quadratic / 2 + linear
+    point = Point(x, y, z, objective, ceiling, tree.every(met))
+    merit = _merit(_largest(*(error.relative for error in errors)), point, half * x_terms)
+    excess = Error(jnp.full_like(gap, jnp.inf), jnp.abs(objective), floor)
+    return Certificate(point, objective, primal, dual, gap, errors, excess, merit, hint=details)
+
+
+def bounded(found: Certificate, excess: jax.Array, objective: jax.Array) -> Certificate:
+    """The certificate with a bound on the objective's error, and with an accurate objective."""
+    assert found.excess is not None
+    error = found.excess._replace(value=excess, size=jnp.abs(objective))
+    point = found.point._replace(objective=objective)
+    known = point.close & (excess < jnp.inf)
+    merit = _merit(error.relative, point, 0.0)
+    merit = jnp.where(known, jnp.where(merit < _WORSE, merit + _BOUNDED, merit), found.rank)
+    return found._replace(point=point, objective=objective, excess=error, merit=merit)
+
+
+def _merit(error: jax.Array, point: Point, noise: jax.Array | float) -> jax.Array:
+    """A relative error in steps of a tenth, so that creeping does not count as progress."""
+    merit = jnp.minimum(jnp.ceil(8 * jnp.log2(error)), 0)
+    return jnp.where(point.objective + noise > point.ceiling, _WORSE, merit)
+
+
+def _cost(distance: jax.Array, by_slope: jax.Array, by_curvature: jax.Array) -> jax.Array:
+    """About what it costs to move each row so far, given how far a unit of cost moves it."""
+    return distance * _inverse(by_slope) + (distance * _inverse(by_curvature)) ** 2
+
+
+def _inverse(size: jax.Array) -> jax.Array:
+    return jnp.where(size > 0, 1 / size, 0)
+
+
+def _up_to_one(unit: jax.Array) -> jax.Array:
+    return jnp.where(unit > 0, jnp.minimum(unit, 1), 1)
 
 
 def _largest(*values: jax.Array) -> jax.Array:

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 
 from jadmm import loop
 from jadmm.driver import Cases
-from jadmm.linalg import lapack
+from jadmm.linalg import lapack, precise
 from jadmm.linalg.equilibrate import ruiz
 from jadmm.linalg.products import dot, matvec, rmatvec
 from jadmm.methods.multipliers import Iterate
-from jadmm.problems.qp.systems import penalised_factor, symmetric_cholesky
+from jadmm.problems.qp.systems import penalised_factor, symmetric_cholesky, triangular_inverse
 from jadmm.solution import Status
 
 # Files of test problems write infinity as 1e20, some of them less a rounding error.
@@ -97,11 +97,11 @@ def symmetric(P: jax.Array) -> jax.Array:
     return (P + P.T) / 2
 
 
-def definite_factor(P: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A symmetric P's Cholesky factor, and whether its pivots stand clear of rounding."""
+def definite_inverse(P: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether the pivots of a symmetric P = LLᵀ stand clear of rounding, and L⁻¹."""
     factor = symmetric_cholesky(P)
     least = float(jnp.finfo(P.dtype).eps) ** 0.7
-    return factor, jnp.all(jnp.diagonal(factor) ** 2 > least * jnp.diagonal(P))
+    return jnp.all(jnp.diagonal(factor) ** 2 > least * jnp.diagonal(P)), triangular_inverse(factor)
 
 
 def diagnose(data: Data) -> Cases:
@@ -132,15 +132,20 @@ class Units(NamedTuple):
 def equilibrate(data: Data) -> tuple[Data, Units]:
     """The problem with rows, columns and cost of about unit size."""
     P = data.P
-    d, e = ruiz(P, data.A)
+    d, e = map(_rounded, ruiz(P, data.A))
     P, q, A = P * d[:, None] * d[None], data.q * d, data.A * e[:, None] * d[None]
     lower, upper = data.lower * e, data.upper * e
     curvature, slope = jnp.mean(jnp.max(jnp.abs(P), 1)), jnp.max(jnp.abs(q))
-    length = _length(jnp.abs(jnp.concatenate([lower, upper, (slope / curvature)[None]])))
-    cost = jnp.maximum(curvature * length, slope)
-    cost = jnp.where(cost > 0, cost, 1)
+    hints = jnp.abs(jnp.concatenate([lower, upper, (slope / curvature)[None]]))
+    length = _rounded(_length(hints))
+    cost = _rounded(jnp.maximum(curvature * length, slope))
     scaled = Data(P * (length / cost), q / cost, A, lower / length, upper / length)
     return scaled, Units(d * length, length / e, cost * e)
+
+
+def _rounded(scale: jax.Array) -> jax.Array:
+    """The nearest power of two, or 1 for zero. The scaled problem is then exactly the user's."""
+    return precise.power_of_two(scale * 0.5**0.5)
 
 
 def _length(hints: jax.Array) -> jax.Array:

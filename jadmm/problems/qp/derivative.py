@@ -10,7 +10,7 @@ from jax import lax
 from jadmm import loop
 from jadmm.driver import Equation, Report
 from jadmm.linalg import tree
-from jadmm.linalg.equilibrate import inverse_root
+from jadmm.linalg.equilibrate import geometric, inverse_root
 from jadmm.linalg.products import dot, matmul, matvec, rmatvec
 from jadmm.problems.qp.certificate import Point
 from jadmm.problems.qp.data import Data, symmetric
@@ -42,7 +42,8 @@ def equation(
         bound = jnp.where(active, jnp.where(at_upper, data.upper, data.lower), 0)
         stationarity = d * (Px + data.q + rmatvec(data.A, y))
         feasibility = jnp.where(active, e * (Ax - bound), w[1])
-        return (stationarity, feasibility), report(Point(x, y, Ax, dot(x, Px / 2 + data.q)))
+        moved = point._replace(x=x, y=y, z=Ax, objective=dot(x, Px / 2 + data.q))
+        return (stationarity, feasibility), report(moved)
 
     solver = jax.tree_util.Partial(_solve, fixed.P, fixed.A, d, e, active)
     return Equation(residual, (x / d, y / e), solver)
@@ -51,10 +52,13 @@ def equation(
 def _scales(P: jax.Array, A: jax.Array) -> Pair:
     """Scales that give P a unit diagonal and A unit rows.
 
-    A variable with little or no curvature takes its scale from its column of A instead.
+    A variable with little or no curvature takes its scale from those that share its rows.
     """
     curvature, squares = jnp.abs(jnp.diagonal(P)), A * A
-    d = inverse_root(jnp.maximum(curvature, 1e-6 * jnp.max(curvature)))
+    uneven = jnp.min(curvature) <= 1e-3 * jnp.max(curvature)
+    d = loop.when(
+        uneven, lambda _: geometric(curvature, A), inverse_root(curvature), scratch=A.size
+    )
     d = d * inverse_root(curvature * d * d + _column_sizes(squares, d))
     return d, inverse_root(matvec(squares, d * d))
 

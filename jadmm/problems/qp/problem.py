@@ -5,14 +5,15 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 
+from jadmm import loop
 from jadmm.driver import Cases, Certificate, Equation, Phase, Problem, Report
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.loop import record
-from jadmm.problems.qp import derivative
+from jadmm.problems.qp import derivative, excess
 from jadmm.problems.qp.careful import Admm, Multipliers
-from jadmm.problems.qp.certificate import TOLERANCES, Point, certify
-from jadmm.problems.qp.data import Data, as_bound, diagnose, symmetric
+from jadmm.problems.qp.certificate import COLD_MERIT, TOLERANCES, Point, bounded, certify
+from jadmm.problems.qp.data import Data, as_bound, definite_inverse, symmetric
 from jadmm.problems.qp.quick import Factors, Quick
 from jadmm.problems.qp.state import QPState
 from jadmm.pytree import static
@@ -63,10 +64,22 @@ class QP(Problem):
         if not warm:
             z, zero = self.data.clip(state.y), state.sigma
             primal, dual = jnp.max(jnp.abs(z)), jnp.max(jnp.abs(self.data.q))
-            point = Point(state.x, state.y, z, zero)
-            return Certificate(point, zero, primal, dual, zero, merit=zero + jnp.inf)
-        data = self.data.symmetrised()
-        return certify(data, state.x, state.y, options)._replace(proofs=diagnose(data))
+            ceiling = jnp.where(primal == 0, zero, jnp.inf)
+            point = Point(state.x, state.y, z, zero, ceiling, jnp.asarray(False))
+            return Certificate(point, zero, primal, dual, zero, merit=zero + COLD_MERIT)
+        data, infinite = self.data.symmetrised(), jnp.full_like(state.sigma, jnp.inf)
+        found = certify(data, state.x, state.y, infinite, options)
+
+        def measure(_: jax.Array) -> jax.Array:
+            definite, inverse = self.common[:2] if self.common else definite_inverse(data.P)
+            return jnp.where(definite, excess.by_inverse(found, data.P, inverse), jnp.inf)
+
+        # Any other P has its convexity checked by the careful phases, before they take a step.
+        scratch = 0 if self.common else 2 * data.P.size
+        error = loop.when(found.point.close, measure, infinite, scratch=scratch)
+        found = bounded(found, error, found.point.objective)
+        ceiling = jnp.where(found.hint.feasible, found.point.objective, jnp.inf)
+        return found._replace(point=found.point._replace(ceiling=ceiling))
 
     def phases(self, options: Options) -> tuple[Phase, ...]:
         careful = Admm(self.data, options), Multipliers(self.data, options)

@@ -13,14 +13,15 @@ import jax
 import jax.numpy as jnp
 
 from jadmm import loop
-from jadmm.driver import Advance, Certificate, Error, Phase, Watch
+from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
 from jadmm.linalg import lapack, tree
 from jadmm.linalg.equilibrate import inverse_root
 from jadmm.linalg.products import dot, matmul, matvec, rmatvec
 from jadmm.methods import relaxed
-from jadmm.problems.qp.certificate import Point, certify
-from jadmm.problems.qp.data import Data, definite_factor
+from jadmm.problems.qp import excess
+from jadmm.problems.qp.certificate import Point, bounded, certify
+from jadmm.problems.qp.data import Data, definite_inverse
 from jadmm.problems.qp.state import ADMM_AGE, QPState
 from jadmm.problems.qp.systems import Rows, symmetric_cholesky, triangular_inverse
 
@@ -50,8 +51,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, P: jax.Array, A: jax.Array, shared: bool) -> Self:
-        factor, definite = definite_factor(P)
-        inverse = triangular_inverse(factor)
+        definite, inverse = definite_inverse(P)
         B = matmul(A, inverse.T)
         scale = inverse_root(jnp.sum(B * B, 1))
         B, spectrum = B * scale[:, None], None
@@ -109,7 +109,8 @@ class Quick(Phase):
         self.pooling = loop.Pooling(scratch=scratch)
 
     def wanted(self, state: QPState, best: Point) -> jax.Array:
-        return (state.age < ADMM_AGE) & (self.common.definite if self.common else True)
+        definite = self.common.definite if self.common else True
+        return definite & (state.age < ADMM_AGE) & ~best.close
 
     def enter(self, state: QPState, best: Point) -> _Run:
         return _Run(*state[:3], jnp.asarray(_FIRST_RHO, _ROUGH), state.age)
@@ -120,18 +121,21 @@ class Quick(Phase):
         # The last step of a round is its solve.
         guessing = turn._replace(steps=turn.steps - 1, burst=turn.burst - 1)
         x, y, rho = _round(data, self.options, factors, last, guessing)
-        found = certify(data, x, y, self.options)
+        found = certify(data, x, y, best.ceiling, self.options)
         sound = factors.definite & jnp.isfinite(found.primal + found.dual + found.point.objective)
         run = _Run(x, found.point.z, y, rho, jnp.minimum(last.age + turn.steps, ADMM_AGE))
-        # A residual of NaN keeps the point from being passed or kept.
-        errors = (*found.errors, Error(jnp.where(sound, 0, jnp.nan).astype(x.dtype), 0, 0))
-        found = found._replace(primal=jnp.where(sound, found.primal, jnp.nan), errors=errors)
+        error = jnp.where(sound, excess.by_inverse(found, data.P, factors.inverse), jnp.inf)
+        found = bounded(found, error, found.point.objective)
+        # A merit of NaN ends the phase, and keeps the point from being returned.
+        found = found._replace(merit=jnp.where(sound, found.rank, jnp.nan))
         return Advance(tree.where(sound, run, last), found, jnp.where(sound, turn.steps, 0))
 
     def adapt(
         self, run: _Run, found: Certificate, turn: loop.Round, watch: Watch
     ) -> tuple[_Run, jax.Array]:
-        return run, run.age < ADMM_AGE
+        # More rounds will not help a point that is close if the factor cannot vouch for it.
+        assert found.excess is not None
+        return run, (run.age < ADMM_AGE) & ~(found.point.close & (found.excess.value == jnp.inf))
 
     def leave(self, run: _Run, entered: QPState) -> QPState:
         return entered._replace(x=run.x, z=run.z, y=run.y, age=run.age)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jadmm.driver import positive_or_one
 from jadmm.linalg import tree
 from jadmm.linalg.products import dot, matvec, rmatvec
 from jadmm.problems.qp.data import Data
@@ -35,13 +36,18 @@ def proves_unbounded(data: Data, ray: jax.Array, y: jax.Array) -> jax.Array:
     defect = jnp.abs(data.admissible(moved))
     doubt = _REACH * dot(defect, jnp.abs(y)) + _slack(data) * dot(jnp.abs(q), jnp.abs(ray))
     flat = jnp.max(jnp.abs(matvec(P, ray))) <= _slack(data) * jnp.max(jnp.abs(P))
+    # Where a Gram matrix has lost its curvature to rounding, the slope is faint.
+    curvature, terms = dot(ray, matvec(P, ray)), dot(jnp.abs(ray), matvec(jnp.abs(P), jnp.abs(ray)))
+    largest = positive_or_one(jnp.max(jnp.abs(P)))
+    flat &= curvature <= 4 * data.eps * terms + _slack(data) ** 2 * largest
+    doubt += _REACH * jnp.sqrt(data.eps * terms / largest) * dot(jnp.abs(q), jnp.abs(ray))
     return flat & (jnp.max(defect) <= _slack(data)) & (dot(q, ray) < -doubt)
 
 
 def is_feasible(data: Data, x: jax.Array) -> jax.Array:
-    """Whether x is within the bounds as nearly as a ray's equations hold, for scaled data."""
-    Ax = matvec(data.A, x)
-    return jnp.max(jnp.abs(Ax - data.clip(Ax))) <= _slack(data) * (1 + jnp.max(jnp.abs(x)))
+    """Whether each row is within its bounds as nearly as a ray's equations hold."""
+    Ax, terms = matvec(data.A, x), matvec(jnp.abs(data.A), jnp.abs(x))
+    return jnp.all(jnp.abs(Ax - data.clip(Ax)) <= _slack(data) * (1 + terms))
 
 
 def _slack(data: Data) -> float:

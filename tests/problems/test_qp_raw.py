@@ -1,0 +1,81 @@
+"""What a status promises, on QPs whose data are as people have them."""
+
+import jax
+import numpy as np
+import pytest
+
+from jadmm import Status
+from jadmm.problems.qp import qp
+from tests import raw_tables
+from tests.problems import qp_cases as cases
+from tests.problems.qp_cases import COUNT
+from tests.reference import assert_close
+
+DTYPES = ["float32", "float64"]
+BATCHES = [0, *(pytest.param(k, marks=pytest.mark.slow) for k in range(1, 14))]
+
+
+def seeds(batch):
+    return range(batch * COUNT, (batch + 1) * COUNT)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("batch", BATCHES)
+def test_a_converged_regression_is_right_and_no_other_is_worse_than_zero(batch, dtype):
+    problems = [cases.regression(seed).astype(dtype) for seed in seeds(batch)]
+    solution, promise = jax.device_get(qp(*cases.stacked(problems))), raw_tables.PROMISE[dtype]
+    for seed, problem, x, status in zip(
+        seeds(batch), problems, solution.x, solution.status, strict=True
+    ):
+        value = cases.objective(problem, x)
+        if status == Status.CONVERGED:
+            best = cases.improved(problem, x)
+            assert value - best <= promise * abs(best), seed
+            assert cases.violation(problem, x) <= promise, seed
+        else:
+            # Only a Gram matrix that has lost a curvature to rounding excuses a stall.
+            P = problem.P / np.sqrt(np.outer(*[np.diag(problem.P).astype(float)] * 2))
+            assert np.linalg.eigvalsh(P)[0] < 100 * np.finfo(dtype).eps, seed
+            assert status == Status.STALLED, seed
+            assert value <= 0 or (problem.lower > 0).any(), seed
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("batch", BATCHES)
+def test_variables_rows_and_cost_may_each_have_their_own_units(batch, dtype):
+    plain, mixed = zip(*(cases.in_mixed_units(seed, dtype) for seed in seeds(batch)), strict=True)
+    found, promise = np.asarray(qp(*cases.stacked(mixed)).check().x), raw_tables.PROMISE[dtype]
+    for best, problem, x in zip(map(cases.optimum, plain), mixed, found, strict=True):
+        assert cases.objective(problem, x) == pytest.approx(best, rel=promise, abs=0)
+        assert cases.violation(problem, x) <= promise
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_large_unrelated_variable_does_not_hide_a_conflict(dtype):
+    A, inf = [[1, 1, 0], [1, 1, 0], [0, 0, 1]], np.inf
+    problems = [
+        cases.padded(np.eye(3), np.zeros(3), A, [least, -inf, far], [inf, 1, far])
+        for least in (1.01, 0.99)
+        for far in np.logspace(1, 6, COUNT // 2)
+    ]
+    solution = qp(*cases.stacked(problems).astype(dtype))
+    assert (solution.status[: COUNT // 2] == Status.PRIMAL_INFEASIBLE).all()
+    assert solution.converged[COUNT // 2 :].all()
+    assert_close(solution.x[COUNT // 2 :, :2], np.full((COUNT // 2, 2), 0.495), 1e-3)
+
+
+def test_slack_variables_have_derivatives_in_float32():
+    points = np.vstack([[1, 0.8, 0.1], np.random.default_rng(0).standard_normal((COUNT - 1, 3))])
+    points *= np.maximum(1, 1.2 / np.abs(points).sum(1, keepdims=True))
+    units = np.resize([1, 1e-2, 1e2], COUNT)
+    batch = cases.stacked(
+        [cases.l1_ball(p, unit=unit) for p, unit in zip(points, units, strict=True)]
+    ).astype(np.float32)
+
+    def first(q):
+        x = qp(*batch._replace(q=q)).x
+        return x[:, 0].sum(), x
+
+    gradient, x = jax.jit(jax.grad(first, has_aux=True))(batch.q)
+    assert_close(x[0, :3], np.array([0.6, 0.4, 0]), 1e-4)
+    assert_close(-gradient[:, :3], np.stack([cases.l1_ball_jacobian(p)[0] for p in points]), 1e-3)
