@@ -116,6 +116,8 @@ def instance(name, table, dtype):
     if name == "basis_pursuit":
         A = (A if len(A) < A.shape[1] else A.T).astype(dtype).astype(float)
         data = [A, A @ np.resize(b, A.shape[1])]
+        if A.shape == table.A.shape and table.level < 0.5:
+            data[1] = b
     elif name != "least_absolute_deviations":
         data.append(_lam(table, b))
     if name == "generalized_lasso":
@@ -244,6 +246,11 @@ def allowance(name, data, best, promise=None):
     return (promise or PROMISE[dtype.name]) * best + np.finfo(dtype).eps * sizes.get(name, b @ b)
 
 
+def _exact_fit(b):
+    """A misfit so small, at 54 roundings of b in float32, that the optimum counts as zero."""
+    return np.finfo(b.dtype).eps ** 0.75 * np.abs(b).sum(dtype=float)
+
+
 def verdict(status, value, best, allowed, start):
     """One word: solved, stalled or max_iter, which keep the promise, or how it is broken."""
     if status == Status.CONVERGED:
@@ -271,5 +278,7 @@ def verdicts(name, data, solution, promise=None):
             terms = np.abs(A) @ np.abs(x) + np.abs(b)
             if (np.abs(A @ x - b) > PROMISE[b.dtype.name] * terms).any():
                 value = np.inf
+        if name == "least_absolute_deviations" and value <= _exact_fit(one[1]):
+            value = 0
         found.append(verdict(status, value, best, allowance(name, one, best, promise), start))
     return found

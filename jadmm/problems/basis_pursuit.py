@@ -2,19 +2,25 @@
 
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jadmm import inputs
-from jadmm.driver import Cases, Certificate, Report, positive_or_one
+from jadmm import inputs, loop
+from jadmm.driver import Cases, Certificate, Error, Phase, Report, positive_or_one
+from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.methods.relaxed import RELAXATION, SplitState
 from jadmm.problems import shapes
-from jadmm.problems.penalised import Penalised, solve, with_keywords
-from jadmm.problems.penalised.scaling import column_norms, orthonormaliser
+from jadmm.problems.penalised import finish, rounding, solve, with_keywords
+from jadmm.problems.penalised.basis import Basis, graded
+from jadmm.problems.penalised.problem import Penalised
+from jadmm.problems.penalised.scaling import column_norms
+from jadmm.problems.penalised.terms import Point
 from jadmm.problems.splitting import MAX_ITER
+from jadmm.prox.numerics import quotient, with_value
 from jadmm.solution import Solution, Status
 
 
@@ -30,14 +36,22 @@ class BasisPursuit(Penalised):
     A: jax.Array
     b: jax.Array
     unit: jax.Array
+    basis: Basis
+    least_terms: jax.Array  # For each row, the terms of an x that b would barely notice.
 
     @classmethod
-    def of(cls, *data: Any, **_: Any) -> "BasisPursuit":
+    def of(cls, *data: chex.ArrayTree, **_: object) -> "BasisPursuit":
         A, b = data
-        T = orthonormaliser(A.T)
-        target = rmatvec(T, b)
-        unit = positive_or_one(lax.stop_gradient(jnp.mean(jnp.abs(target))))
-        return cls(matmul(A.T, T), target / unit, T, A, b, unit)
+        basis, (fixed, wanted) = graded(A.T), lax.stop_gradient(data)
+        T = basis.matrix()
+
+        def carefully(_: jax.Array) -> jax.Array:
+            return _projected(fixed, wanted, basis, jnp.zeros_like(fixed[0]))[1]
+
+        target = loop.when(~basis.plain, carefully, rmatvec(T, wanted))
+        unit = positive_or_one(jnp.mean(jnp.abs(target)))
+        Q, target = with_value(matmul(A.T, T), basis.Q), with_value(rmatvec(T, b), target)
+        return cls(Q, target / unit, T, A, b, unit, basis, _least_terms(fixed, wanted))
 
     def faults(self) -> Cases:
         # The x of least norm solves the system if any does. Each row is judged at its own scale.
@@ -46,7 +60,8 @@ class BasisPursuit(Penalised):
         miss = tree.norm((matvec(self.A, x) - b) / rows)
         eps = jnp.finfo(b.dtype).eps
         allowed = eps**0.75 * (tree.norm(b / rows) + tree.norm(x) * len(b) ** 0.5)
-        return ((miss > allowed, Status.PRIMAL_INFEASIBLE),)
+        dependent = jnp.sum(self.basis.kept) < len(b)
+        return ((dependent & (miss > allowed), Status.PRIMAL_INFEASIBLE),)
 
     def predict(self, x: jax.Array) -> jax.Array:
         return x
@@ -72,6 +87,9 @@ class BasisPursuit(Penalised):
     def start(self) -> jax.Array:
         return jnp.zeros_like(self.target)
 
+    def finishes(self, options: Options) -> tuple[Phase, ...]:
+        return (finish.Newton(self),)
+
     def sizes(self, state: SplitState) -> tuple[jax.Array, jax.Array]:
         return tree.norm(state.z), tree.norm(self.target)
 
@@ -82,14 +100,66 @@ class BasisPursuit(Penalised):
     def unscaled(self, primal: jax.Array, dual: jax.Array) -> tuple[jax.Array, jax.Array]:
         return primal, matvec(self.A, matvec(self.Q, dual)) * self.unit
 
-    def examine(self, state: SplitState) -> Certificate:
+    def evaluate(self, state: SplitState) -> tuple[Point, jax.Array]:
+        x = state.y * self.unit
+        objective = jnp.sum(jnp.abs(x))
+        # The least move that makes x feasible adds at most this.
+        repair = len(x) ** 0.5 * tree.norm(self.stationarity(state.x, state.y)) * self.unit
+        return Point(state, x, objective), objective + repair
+
+    def polished(self, point: Point, merit: jax.Array) -> tuple[Point, jax.Array]:
+        """Mend the rows of Ax = b. An error that ‖x‖₁ cannot feel can be large on a long column."""
+        margin = jnp.finfo(merit.dtype).eps ** 0.55
+
+        def mend(x: jax.Array) -> jax.Array:
+            mended = _projected(self.A, self.b, self.basis, x)[0]
+            shares = quotient(jnp.abs(self.A * mended[None]), self._terms(mended)[:, None])
+            return jnp.where((x == 0) & (jnp.max(shares, axis=0) < margin / len(x)), 0, mended)
+
+        close = merit <= point.objective * (1 + 16 * margin)
+        x = loop.when(close & (self._miss(point.x) > margin), mend, point.x)
+        return Point(point.state, x, jnp.sum(jnp.abs(x))), merit
+
+    def excess(self, point: Point, merit: jax.Array, stationarity: jax.Array) -> Error:
+        u = point.state.x
+        lower = self.unit * tree.vdot(self.target, u) / jnp.maximum(jnp.max(jnp.abs(self.D(u))), 1)
+        # Each row must hold to the same share of its terms as the objective does of its size.
+        miss = self._miss(point.x) * positive_or_one(point.objective)
+        return Error(jnp.maximum(point.objective - lower, miss), lower, 0)
+
+    def examine(self, point: Point, merit: jax.Array) -> Certificate:
         # The roles of the residuals swap on the way back from the dual problem.
-        found = super().examine(state)
+        found = super().examine(point, merit)
         return found._replace(primal=found.dual, dual=found.primal)
 
-    def report(self, state: SplitState) -> Report:
+    def outputs(self, state: SplitState) -> Report:
         x = state.y * self.unit
         return Report(x, x, -matvec(self.T, state.x), jnp.sum(jnp.sign(x) * x))
+
+    def _terms(self, x: jax.Array) -> jax.Array:
+        return matvec(jnp.abs(self.A), jnp.abs(x)) + jnp.abs(self.b) + self.least_terms
+
+    def _miss(self, x: jax.Array) -> jax.Array:
+        """The largest error of a row of Ax = b, as a share of that row's terms."""
+        return jnp.max(quotient(jnp.abs(matvec(self.A, x) - self.b), self._terms(x)))
+
+
+def _projected(A: jax.Array, b: jax.Array, basis: Basis, x: jax.Array) -> tuple[jax.Array, ...]:
+    """The point nearest to x with Ax = b, by refinement from precise residuals, and its Qᵀx."""
+
+    def refine(x: jax.Array) -> jax.Array:
+        return x - matvec(basis.Q, basis.reduce(rounding.product(A, x, -b)))
+
+    x = loop.repeat(3, refine, x)
+    return x, rmatvec(basis.Q, x)
+
+
+def _least_terms(A: jax.Array, b: jax.Array) -> jax.Array:
+    """A row with b = 0 and no term but noise in x could otherwise never be said to hold."""
+    rows = positive_or_one(jnp.max(jnp.abs(A), axis=1))
+    columns = positive_or_one(jnp.max(jnp.abs(A) / rows[:, None], axis=0))
+    reach = matvec(jnp.abs(A), 1 / columns) * jnp.max(jnp.abs(b) / rows)
+    return jnp.where(b == 0, jnp.finfo(b.dtype).eps ** 0.25 * reach, 0)
 
 
 @with_keywords

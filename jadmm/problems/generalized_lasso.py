@@ -2,37 +2,61 @@
 
 from typing import Any
 
+import chex
 import jax
+import jax.numpy as jnp
 
 from jadmm import inputs
 from jadmm.driver import Argument
+from jadmm.linalg import tree
 from jadmm.linalg.pencil import Pencil
 from jadmm.linalg.products import matmul, matvec
 from jadmm.methods.relaxed import RELAXATION
 from jadmm.problems import shapes
-from jadmm.problems.penalised import Regression, solve, with_keywords
+from jadmm.problems.penalised import solve, with_keywords
+from jadmm.problems.penalised.regression import RESOLVED, LeastSquares
 from jadmm.problems.penalised.scaling import column_norms, constant
 from jadmm.problems.splitting import MAX_ITER
 from jadmm.solution import Solution
 
 
-class GeneralizedLasso(Regression):
+class GeneralizedLasso(LeastSquares):
     """½‖Ax−b‖² + lam‖z‖₁ subject to z = Dx, with D's rows scaled to unit length."""
 
+    factor: Pencil
+    raw_matrix: jax.Array
     matrix: jax.Array
+    column_sums: jax.Array  # Of |D|, in the user's units of z.
+    complete: jax.Array  # Whether the factor left no direction out.
 
     @classmethod
-    def of(cls, *data: Any, **_: Any) -> "GeneralizedLasso":
-        A, D, b, lam = data
-        x_unit = 1 / column_norms(A)
-        A, D = A * x_unit[None], D * x_unit[None]
-        z_unit = column_norms(D.T)
+    def of(cls, *data: chex.ArrayTree, **_: object) -> "GeneralizedLasso":
+        raw, raw_matrix, b, lam = data
+        x_unit = 1 / column_norms(raw)
+        A, D = raw * x_unit[None], raw_matrix * x_unit[None]
+        z_unit, column_sums = column_norms(D.T), jnp.sum(jnp.abs(D), axis=0)
         D = D / z_unit[:, None]
-        grams = [constant(matmul(part.T, part)) for part in (A, D)]
-        return cls(A, b, lam, x_unit, z_unit, Pencil.of(*grams), D)
+        H, G = (constant(matmul(part.T, part)) for part in (A, D))
+        factor = Pencil.of(H, G)
+        Q, h, g = factor.Q, factor.h, factor.g
+        complete = jnp.sum(Q * matmul(H + G, Q) / (h + g)[None]) > len(Q) - 0.5
+        return cls(raw, A, b, lam, x_unit, z_unit, factor, raw_matrix, D, column_sums, complete)
 
     def D(self, x: jax.Array) -> jax.Array:
         return matvec(self.matrix, x)
+
+    def exact(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        return self.raw, self.raw_matrix, jnp.zeros_like(self.z_unit)
+
+    def blur(self, x: jax.Array) -> jax.Array:
+        lam = jnp.where(jnp.isinf(self.lam), 0, self.lam)
+        return jnp.finfo(x.dtype).eps * lam * tree.vdot(self.column_sums, jnp.abs(x))
+
+    def resolves(self, rho: jax.Array) -> jax.Array:
+        Q, h, g = self.factor.Q, self.factor.h, self.factor.g
+        # The Gram matrices have a unit diagonal, and each direction feels their rounding.
+        noise = RESOLVED * jnp.finfo(Q.dtype).eps * jnp.maximum(jnp.sum(Q**2, axis=0), 1)
+        return self.complete & jnp.all(h + rho * g > noise)
 
 
 @with_keywords

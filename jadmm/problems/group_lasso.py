@@ -2,21 +2,28 @@
 
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jadmm import inputs
+from jadmm import inputs, loop
 from jadmm.driver import Argument, Cases
+from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor
-from jadmm.methods.relaxed import RELAXATION, SplitState
+from jadmm.methods.relaxed import RELAXATION
 from jadmm.problems import shapes
-from jadmm.problems.penalised import Regression, solve, with_keywords
+from jadmm.problems.penalised import solve, with_keywords
+from jadmm.problems.penalised.regression import RESOLVED, LeastSquares
 from jadmm.problems.penalised.scaling import column_norms, constant
+from jadmm.problems.penalised.terms import Point
 from jadmm.problems.splitting import MAX_ITER
 from jadmm.prox.numerics import nonzero, root, weighted
 from jadmm.pytree import static
 from jadmm.solution import Solution, Status
+
+_SECULAR_STEPS = 40
 
 Groups = tuple[tuple[int, ...], ...]
 
@@ -28,20 +35,21 @@ def _layout(groups: Groups) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(groups).astype(np.int32), owners
 
 
-class GroupLasso(Regression):
+class GroupLasso(LeastSquares):
     """z holds a copy of x for each group, so DᵀD is diagonal and groups shrink independently."""
 
+    factor: RidgeFactor
     weights: jax.Array
     group_unit: jax.Array
     stretch: jax.Array  # The square root of DᵀD's diagonal, or 1 for a column in no group.
     groups: Groups = static()
 
     @classmethod
-    def of(cls, *data: Any, **structure: Any) -> "GroupLasso":
-        (A, b, lam, weights), groups = data, structure["groups"]
+    def of(cls, *data: chex.ArrayTree, **structure: Any) -> "GroupLasso":
+        (raw, b, lam, weights), groups = data, structure["groups"]
         columns, owners = _layout(groups)
-        x_unit = 1 / column_norms(A)
-        A = A * x_unit[None]
+        x_unit = 1 / column_norms(raw)
+        A = raw * x_unit[None]
         # A norm allows one scale for its whole group: the geometric mean of its columns'.
         logs = jax.ops.segment_sum(jnp.log(x_unit)[columns], owners, len(groups))
         group_unit = jnp.exp(logs / np.bincount(owners).astype(A.dtype))
@@ -49,7 +57,7 @@ class GroupLasso(Regression):
         squares = jax.ops.segment_sum((x_unit[columns] / z_unit) ** 2, columns, len(x_unit))
         stretch = jnp.sqrt(nonzero(squares))
         factor = RidgeFactor.spectral(constant(A) / stretch[None])
-        return cls(A, b, lam, x_unit, z_unit, factor, weights, group_unit, stretch, groups)
+        return cls(raw, A, b, lam, x_unit, z_unit, factor, weights, group_unit, stretch, groups)
 
     def faults(self) -> Cases:
         return (((self.lam < 0) | jnp.any(self.weights < 0), Status.INVALID),)
@@ -62,23 +70,77 @@ class GroupLasso(Regression):
 
     def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
         v = v + rho * z
+        if jnp.ndim(rho):
+            return self._split_unevenly(v, rho)
         norms, radii = self._norms(v), self._radii()
         inside = norms < radii
         shrink = jnp.where(inside, 1, jnp.where(inside, 1, radii) / nonzero(norms))
         y = v * shrink[_layout(self.groups)[1]]
         return (v - y) / rho, y
 
-    def free(self, state: SplitState) -> jax.Array:
-        inside = self._norms(state.y + state.rho * state.z) < self._radii()
-        return inside[_layout(self.groups)[1]]
+    def radii(self) -> jax.Array:
+        return self._radii()[_layout(self.groups)[1]]
+
+    def norms(self, z: jax.Array) -> jax.Array:
+        return self._norms(z)[_layout(self.groups)[1]]
 
     def penalty(self, z: jax.Array) -> jax.Array:
         return jnp.sum(weighted(self._radii(), self._norms(z)))
 
-    def point(self, state: SplitState) -> jax.Array:
-        columns, owners = _layout(self.groups)
-        dropped = (self._norms(state.z) == 0) & (self._radii() > 0)
-        return jnp.where(jnp.zeros(len(state.x), bool).at[columns].max(dropped[owners]), 0, state.x)
+    def dropped(self, z: jax.Array) -> jax.Array:
+        zero = (self.norms(z) == 0) & (self.radii() > 0)
+        return jnp.zeros(len(self.x_unit), bool).at[_layout(self.groups)[0]].max(zero)
+
+    def exact(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        columns, n = _layout(self.groups)[0], len(self.x_unit)
+        return self.raw, jax.nn.one_hot(columns, n, dtype=self.A.dtype), jnp.zeros_like(self.z_unit)
+
+    def least_radius(self) -> jax.Array:
+        covered = len(set(_layout(self.groups)[0])) == len(self.x_unit)
+        return super().least_radius() if covered else jnp.zeros_like(self.lam)
+
+    def resolves(self, rho: jax.Array) -> jax.Array:
+        values = self.factor.values
+        least = rho + (0 if self.factor.wide else values[0])
+        return least > RESOLVED * jnp.finfo(values.dtype).eps * values[-1]
+
+    def remainder(self, point: Point, stationarity: jax.Array) -> jax.Array:
+        # y alone can cancel s on the columns that are in a group, whatever A is like.
+        x, _, y, _ = point.state
+        alone = self.overshoot(y - self.D(stationarity / self.stretch**2)) * point.objective
+        alone = jnp.where(self.least_radius() > 0, alone + tree.vdot(stationarity, x), jnp.inf)
+        return jnp.fmin(alone, super().remainder(point, stationarity))
+
+    def _split_unevenly(self, v: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`split` with a rho for each entry, as columns in very different units need.
+
+        Then z = t·y and y = v/(1 + t·rho), with the t for each group that puts y on its sphere.
+        The map from t to 1/‖y‖ is concave and nearly linear, so Newton's method rises to that t.
+        """
+        owners, count = _layout(self.groups)[1], len(self.groups)
+        radii = self._radii()
+        outside = (self._norms(v) >= radii) & (radii > 0)
+        units = jnp.where(outside[owners], v / jnp.where(outside, radii, 1)[owners], 0)
+
+        def newton(t: jax.Array, units: jax.Array) -> tuple[jax.Array, jax.Array]:
+            shrink = 1 / (1 + t[owners] * rho)
+            squares = (units * shrink) ** 2
+            terms = jnp.stack([squares, squares * shrink * rho], axis=1)
+            square, rate = jax.ops.segment_sum(terms, owners, count, indices_are_sorted=True).T
+            miss = jnp.where(outside, root(square) - 1, 0)
+            return t + miss * square / nonzero(rate), jnp.max(miss)
+
+        fixed, eps = lax.stop_gradient(units), jnp.finfo(v.dtype).eps
+        t = jax.ops.segment_max(jnp.maximum(jnp.abs(fixed) - 1, 0) / rho, owners, count)
+        t, _, _ = lax.while_loop(
+            lambda last: (last[1] > eps**0.5) & (last[2] < _SECULAR_STEPS),
+            lambda last: (*newton(last[0], fixed), last[2] + 1),
+            loop.varying((t, jnp.ones_like(t[0]), jnp.int32(0))),
+        )
+        # The last step carries the derivative.
+        t = newton(t, units)[0][owners]
+        y = v / (1 + t * rho)
+        return jnp.where(radii[owners] > 0, t * y, v / rho), jnp.where(radii[owners] > 0, y, 0)
 
     def _radii(self) -> jax.Array:
         lam, weights = self.lam, self.weights

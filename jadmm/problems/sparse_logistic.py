@@ -1,43 +1,39 @@
 """Logistic regression with an ℓ₁ penalty."""
 
-from typing import Any
+from typing import Any, ClassVar, Self
 
+import chex
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jadmm import inputs
 from jadmm.driver import Argument, Cases
-from jadmm.linalg.factor import RidgeFactor
 from jadmm.methods.relaxed import RELAXATION, SplitState
 from jadmm.problems import shapes
-from jadmm.problems.penalised import Regression, solve, with_keywords
-from jadmm.problems.penalised.scaling import column_norms, constant
+from jadmm.problems.penalised import SparseRegression, solve, with_keywords
 from jadmm.problems.splitting import MAX_ITER
 from jadmm.solution import Solution, Status
 
 
-class SparseLogistic(Regression):
+class SparseLogistic(SparseRegression):
     """The loss's Hessian is at most AᵀA/4, so ADMM's x-update uses that bound and one factor."""
 
+    curvature: ClassVar[float] = 0.25
+
     @classmethod
-    def of(cls, *data: Any, **_: Any) -> "SparseLogistic":
+    def of(cls, *data: chex.ArrayTree, **_: object) -> Self:
         A, labels, lam = data
-        unit = 2 / column_norms(A)
-        A = A * unit[None]
-        signs = jnp.where(labels == 0, -1, jax.lax.stop_gradient(labels))
-        return cls(A, signs, lam, unit, unit, RidgeFactor.spectral(constant(A) / 2))
+        return super().of(A, jnp.where(labels == 0, -1, lax.stop_gradient(labels)), lam)
 
     def faults(self) -> Cases:
         return (((self.lam < 0) | jnp.any(jnp.abs(self.b) != 1), Status.INVALID),)
 
-    def loss(self, prediction: jax.Array) -> jax.Array:
-        return jnp.sum(jax.nn.softplus(-self.b * prediction))
+    def losses(self, prediction: jax.Array) -> jax.Array:
+        return jax.nn.softplus(-self.b * prediction)
 
     def slope(self, prediction: jax.Array) -> jax.Array:
         return -self.b * jax.nn.sigmoid(-self.b * prediction)
-
-    def point(self, state: SplitState) -> jax.Array:
-        return state.z
 
     def proofs(self, state: SplitState) -> Cases:
         # With no penalty, a longer multiple of a separating x is always better.

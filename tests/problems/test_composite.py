@@ -139,7 +139,7 @@ def test_wrong_arguments_are_named(call, error, words):
 def test_large_newton_systems_by_conjugate_gradients_or_their_rescue(monkeypatch, n, rescue_size):
     # Each n is used nowhere else, so these limits reach no other test through a compiled program.
     monkeypatch.setattr(newton, "DIRECT_SIZE", 64)
-    monkeypatch.setattr(newton, "_RESCUE_SIZE", rescue_size)
+    monkeypatch.setattr(newton, "FACTOR_SIZE", rescue_size)
     y, D = np.cumsum(np.random.default_rng(0).standard_normal(n)), np.diff(np.eye(n), 2, axis=0)
     solution = jadmm.generalized_lasso(np.eye(n), y, 50.0, D, max_iter=600).check()
     x = cp.Variable(n)

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 
 from jadmm.driver import Cases, Certificate, Equation, Error, Phase, Report
 from jadmm.inputs import Options
-from jadmm.linalg import tree
 from jadmm.methods.relaxed import Admm, SplitState, matched_rho
 from jadmm.problems.penalised import derivative, systems
-from jadmm.problems.penalised.finish import Newton
-from jadmm.problems.penalised.terms import Terms
+from jadmm.problems.penalised.terms import Point, Terms, in_user_units
 from jadmm.problems.splitting import SplitProblem
 
 # The data are scaled to suit a rho of 1, and ADMM stays within this factor of it.
@@ -21,7 +19,7 @@ _RANGE = 1e4
 
 
 class Penalised(Terms, SplitProblem):
-    """`Terms` with a factor for ADMM, and the way back to the user."""
+    """`Terms` with a factor for ADMM, a bound on the objective, and the way back to the user."""
 
     def precondition(self, gradient: jax.Array, rho: jax.Array) -> jax.Array:
         """M⁻¹·gradient, where M is rho·DᵀD plus the loss's Hessian, or a bound on that."""
@@ -31,9 +29,29 @@ class Penalised(Terms, SplitProblem):
         """The first x."""
         raise NotImplementedError
 
-    def point(self, state: SplitState) -> jax.Array:
+    def finishes(self, options: Options) -> tuple[Phase, ...]:
+        """The phases that follow ADMM."""
+        raise NotImplementedError
+
+    def sparse(self, state: SplitState) -> jax.Array:
         """The x to return, which may have exact zeros where the iterate has not."""
         return state.x
+
+    def evaluate(self, state: SplitState) -> tuple[Point, jax.Array]:
+        """The answer that a state stands for, and a merit that is at least its true objective."""
+        raise NotImplementedError
+
+    def polished(self, point: Point, merit: jax.Array) -> tuple[Point, jax.Array]:
+        """What `evaluate` found, after any repair that is too costly for ADMM's checks."""
+        return point, merit
+
+    def excess(self, point: Point, merit: jax.Array, stationarity: jax.Array) -> Error:
+        """A bound on how far the true objective is above the optimum. Residuals give none."""
+        raise NotImplementedError
+
+    def outputs(self, state: SplitState) -> Report:
+        """The fields of a `Solution`, as a differentiable function of the state."""
+        raise NotImplementedError
 
     def unscaled(self, primal: jax.Array, dual: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The two residuals in the user's units."""
@@ -48,15 +66,15 @@ class Penalised(Terms, SplitProblem):
         return SplitState(x, self.image(x), jnp.zeros_like(self.D(x)), jnp.ones((), x.dtype))
 
     def opening(self, state: SplitState, options: Options, warm: bool) -> Certificate:
-        return super().opening(state, options, warm)._replace(merit=jnp.ones_like(state.rho))
+        point, merit = self.evaluate(state)
+        unknown = jnp.full_like(merit, jnp.nan)
+        return Certificate(point, point.objective, unknown, unknown, None, merit=merit)
 
     def phases(self, options: Options) -> tuple[Phase, ...]:
-        if options.rho is not None:
-            return (Admm(self, options, self.burst),)
-        n = len(self.start())
         # By then ADMM has cost about as much as the Newton steps will.
-        budget = self.burst * max(12, min(n, systems.DIRECT_SIZE) // self.burst)
-        return Admm(self, options, self.burst, budget), Newton(self, self.examine, n)
+        bursts = max(12, min(len(self.start()), systems.DIRECT_SIZE) // self.burst)
+        budget = self.burst * bursts if options.rho is None else None
+        return Admm(self, options, self.burst, budget), *self.finishes(options)
 
     def minimise(self, state: SplitState) -> jax.Array:
         x, z, y, rho = state
@@ -64,20 +82,21 @@ class Penalised(Terms, SplitProblem):
 
     def certify(self, before: SplitState, state: SplitState) -> Certificate:
         rho = jnp.clip(matched_rho(before, state), 1 / _RANGE, _RANGE)
-        return self.examine(state)._replace(hint=rho)
+        return self.examine(*self.evaluate(state))._replace(hint=rho)
 
-    def examine(self, state: SplitState) -> Certificate:
-        """The certificate of a state, whichever method reached it."""
-        residuals, scaled = self.errors(state._replace(x=self.point(state)))
-        primal, dual = norms = [tree.norm(residual) for residual in self.unscaled(*residuals)]
-        # Only atol sees the user's units. The rest weighs every column alike.
-        errors = tuple(
-            Error(norm, *(part * jnp.where(e.value > 0, norm / e.value, 1) for part in e[1:3]))
-            for e, norm in zip(scaled, norms, strict=True)
+    def examine(self, point: Point, merit: jax.Array) -> Certificate:
+        """The certificate of what `evaluate` found, whichever method reached it."""
+        residuals, scaled = self.errors(point.state)
+        errors = in_user_units(scaled, self.unscaled(*residuals))
+        primal, dual = (error.value for error in errors)
+        excess, proofs = self.excess(point, merit, residuals[1]), self.proofs(point.state)
+        return Certificate(
+            point, point.objective, primal, dual, None, errors, excess, merit, proofs
         )
-        objective, merit = self.report(state).objective, jnp.maximum(*(e.relative for e in scaled))
-        proofs = self.proofs(state)
-        return Certificate(state, objective, primal, dual, None, errors, None, merit, proofs)
 
-    def equation(self, point: SplitState, report: Report, usable: jax.Array) -> Equation:
-        return derivative.equation(self, self.report, point, usable)
+    def report(self, point: Point) -> Report:
+        x, z, dual, _ = self.outputs(point.state)
+        return Report(point.x, point.x if z is x else z, dual, point.objective)
+
+    def equation(self, point: Point, report: Report, usable: jax.Array) -> Equation:
+        return derivative.equation(self, self.outputs, point.state, usable)

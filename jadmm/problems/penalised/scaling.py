@@ -21,14 +21,6 @@ def column_norms(A: jax.Array) -> jax.Array:
     return positive_or_one(largest * jnp.linalg.norm(A / largest[None], axis=0))
 
 
-def orthonormaliser(A: jax.Array) -> jax.Array:
-    """A T for which AT has orthonormal columns that span A's, and zero columns beyond its rank."""
-    norms = column_norms(A)
-    _, values, Vt = lapack.svd(constant(A) / norms[None])
-    kept = values > 4 * len(values) ** 0.5 * jnp.finfo(A.dtype).eps * values[0]
-    return Vt.T * jnp.where(kept, 1 / values, 0)[None] / norms[:, None]
-
-
 def whitener(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """For a semidefinite matrix M, a T and a mask with TᵀMT = diag(mask) and TTᵀ inverting M."""
     matrix = constant(matrix)

@@ -11,8 +11,8 @@ from jadmm.linalg.lapack import cholesky, cholesky_solve
 
 #: Up to this many unknowns, a Newton system is factored. Larger ones try conjugate gradients.
 DIRECT_SIZE = 1000
-# Up to this many, a system that is too ill-conditioned for them is factored after all.
-_RESCUE_SIZE = 5000
+#: Up to this many, a system that is too ill-conditioned for them is factored after all.
+FACTOR_SIZE = 5000
 
 
 def as_matrix(apply: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
@@ -34,7 +34,7 @@ def solve(apply: Callable[[jax.Array], jax.Array], damping: jax.Array, rhs: jax.
 
     if n <= DIRECT_SIZE:
         return direct(rhs)
-    if n > _RESCUE_SIZE:
+    if n > FACTOR_SIZE:
         return implicit.conjugate_gradients(damped, rhs, tolerance=1e-3, max_iter=DIRECT_SIZE)
     # Products are so much faster in bulk that this many cost about as much as the factor.
     d = implicit.conjugate_gradients(damped, rhs, tolerance=1e-3, max_iter=n // 16)

@@ -1,6 +1,7 @@
 """loss(Ax) + g(z) subject to z = Dx − offset, in the form that the method of multipliers takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import chex
 import jax
@@ -11,10 +12,19 @@ from jadmm.linalg import tree
 from jadmm.methods.multipliers import Iterate
 from jadmm.methods.relaxed import SplitState
 from jadmm.problems.penalised import systems
+from jadmm.prox.numerics import length
 from jadmm.pytree import Module
 
 # An error within this many roundings of its terms is noise.
 _FLOOR = 4
+
+
+class Point(NamedTuple):
+    """A state, with the user's x that it stands for and the objective there."""
+
+    state: SplitState
+    x: jax.Array
+    objective: jax.Array
 
 
 class Terms(Module):
@@ -106,10 +116,11 @@ class Terms(Module):
         return jnp.finfo(x.dtype).eps * reach, jnp.finfo(x.dtype).eps * pull
 
 
-def split_box(
-    v: jax.Array, z: jax.Array, rho: jax.Array, radius: chex.Numeric
-) -> tuple[jax.Array, jax.Array]:
-    """`Terms.split` for g(z) = Σ radiusᵢ·|zᵢ|."""
-    v = v + rho * z
-    y = jnp.where(jnp.abs(v) < radius, v, jnp.where(v < 0, -radius, radius))
-    return (v - y) / rho, y
+def in_user_units(errors: Sequence[Error], residuals: Sequence[jax.Array]) -> tuple[Error, ...]:
+    """Each error, scaled to its residual's norm. Only atol then sees the user's units."""
+
+    def scaled(error: Error, norm: jax.Array) -> Error:
+        factor = jnp.where(error.value > 0, norm / error.value, 1)
+        return Error(jnp.where(error.value > 0, norm, 0), error.size * factor, error.floor * factor)
+
+    return tuple(map(scaled, errors, map(length, residuals)))

@@ -1,0 +1,66 @@
+"""Run solvers on raw tables, and count how each instance ends.
+
+python -m tests.raw_sweep --seeds 700 group_lasso basis_pursuit
+"""
+
+import argparse
+import collections
+import functools
+
+import jax
+import numpy as np
+
+import jadmm
+from tests import raw_tables as raw
+
+#: The verdicts that keep the promise.
+HONEST = {"solved", "stalled", "max_iter"}
+
+
+def _ready_made(name, tables, dtype):
+    data = raw.instances(name, tables, dtype)
+    groups = [raw.groups(data[0].shape[-1])] if name == "group_lasso" else []
+    solution = getattr(jadmm, name)(*data, *groups)
+    return raw.verdicts(name, data, solution), solution.iterations
+
+
+FIVE = (
+    "group_lasso",
+    "generalized_lasso",
+    "sparse_logistic",
+    "least_absolute_deviations",
+    "basis_pursuit",
+)
+#: Each maps tables of one shape and a dtype to their verdicts and their steps.
+SOLVERS = {name: functools.partial(_ready_made, name) for name in ("lasso", *FIVE)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("solvers", nargs="*", default=list(SOLVERS), help=", ".join(SOLVERS))
+    parser.add_argument("--seeds", type=int, default=70, help="tables of each shape")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
+    parser.add_argument("--shapes", nargs="+", default=["TALL", "WIDE"])
+    given = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    seeds = range(given.first, given.first + given.seeds)
+    for name in given.solvers:
+        for shape in given.shapes:
+            tables = [raw.table(seed, getattr(raw, shape)) for seed in seeds]
+            for dtype in given.dtypes:
+                found, steps = SOLVERS[name](tables, np.dtype(dtype))
+                counts = dict(collections.Counter(found))
+                print(name, shape, dtype, counts, f"steps: {np.mean(steps):.0f}, {np.max(steps)}")
+                others = zip(seeds, tables, found, strict=True)
+                listed = [f"{s} {t.kind} {v}" for s, t, v in others if v != "solved"]
+                print(
+                    *(["    " + ", ".join(listed[:24]) + "\n"] if listed else []),
+                    end="",
+                    flush=True,
+                )
+        jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()
