@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jadmm.linalg import tree
 from jadmm.linalg.lapack import cholesky, cholesky_solve
 from jadmm.linalg.products import matmul, matvec, rmatvec
+from jadmm.method_base.excess import Terms
 from jadmm.method_base.method import Method, Report, Residuals
 from jadmm.prox.function import Function
 from jadmm.pytree import static
@@ -119,6 +120,9 @@ class Anderson(Method):
 
     def pieces(self, state: AndersonState) -> list[tuple[Function, Any]]:
         return self.method.pieces(state.inner)
+
+    def terms(self, before: AndersonState, after: AndersonState) -> list[Terms]:
+        return self.method.terms(after.origin, after.inner)
 
     def plain(self, state: AndersonState) -> tuple[Method, Any]:
         return self.method.plain(state.inner)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jadmm.method_base.constraint import shapes
 from jadmm.prox.function import Function, as_function
+from jadmm.prox.gaps import Gap, HasGap
 from jadmm.prox.protocols import Differentiable, Iterative, QuadraticForm, Tiltable
 from jadmm.pytree import static
 
@@ -93,11 +94,20 @@ class Blocks(Function):
         """argmin fᵢ(xᵢ) + ⟨yᵢ, xᵢ⟩, for each block."""
         return self.each(lambda f, y: f.argmin_tilted(y), y)
 
+    def gap(self, x: Any, y: Any) -> Gap:
+        """The sum of the blocks' gaps."""
+        return total(self.each(lambda f, x, y: f.gap(x, y), x, y, points_out=False))
+
+    def has_value(self) -> bool:
+        return all(
+            f.has_value() for f in jax.tree.leaves(self.fs, lambda f: isinstance(f, Function))
+        )
+
     def offers(self, protocol: type) -> bool:
         parts = self.fs if isinstance(self.fs, tuple) else (self.fs,)
         if protocol is Iterative:
             return any(f.offers(Iterative) for f in parts) and self.offers(Differentiable)
-        passed_on = protocol in (Differentiable, QuadraticForm, Tiltable)
+        passed_on = protocol in (Differentiable, HasGap, QuadraticForm, Tiltable)
         return passed_on and all(f.offers(protocol) for f in parts)
 
     def check(self, x: Any) -> None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jadmm.driver import Report
 from jadmm.linalg import tree
+from jadmm.method_base.excess import Terms
 from jadmm.prox.function import Function, as_function
 from jadmm.pytree import Module
 
@@ -66,6 +67,8 @@ class Method(Module):
     derived: ClassVar[tuple[str, ...]] = ()
     #: The default `rtol` in float32 and in float64.
     tolerances: ClassVar[tuple[float, float]] = (1e-5, 1e-9)
+    #: Whether a solver may change the units of x. A subclass must say so again.
+    rescales: ClassVar[bool] = False
 
     def init(self, x0: Any) -> Any:
         """The state at the starting point x0."""
@@ -105,6 +108,10 @@ class Method(Module):
 
     def pieces(self, state: Any) -> list[tuple[Function, Any]]:
         """Each function with its point, for a last test of convergence."""
+        return []
+
+    def terms(self, before: Any, after: Any) -> list[Terms]:
+        """Ways to write the objective at `after`'s answer, from which its error is bounded."""
         return []
 
     def plain(self, state: Any) -> tuple["Method", Any]:

@@ -11,8 +11,10 @@ from jadmm import driver, inputs
 from jadmm.driver import Argument, Certificate, Equation, Report
 from jadmm.linalg import tree
 from jadmm.method_base.anderson import MEMORY, Anderson, without_memory
+from jadmm.method_base.excess import choose, estimate
 from jadmm.method_base.method import Method
 from jadmm.method_base.steps import Steps
+from jadmm.method_base.units import converted, in_even_units
 from jadmm.pytree import as_leaf
 from jadmm.solution import Solution, Status
 
@@ -37,7 +39,10 @@ def solve(
     if (warm := inputs.warm_state(without_memory(warm), kind.State)) is not None:
         warm = warm._replace(**dict.fromkeys(kind.derived))
     data = {"x0": Argument(x0, None, screened=False), "arrays": Argument(arrays, None, True)}
-    return driver.solve(MethodProblem, data, options, warm, recipe=(kind, memory, structure, rest))
+    # A fixed rho and an absolute tolerance are in the user's units.
+    rescale = vars(kind).get("rescales", False) and options.rho is None and options.atol is None
+    recipe = kind, memory, structure, rest, rescale
+    return driver.solve(MethodProblem, data, options, warm, recipe=recipe)
 
 
 def _is_numeric(leaf: object) -> bool:
@@ -62,30 +67,41 @@ class _Keyed:
 
 
 class MethodProblem(driver.Problem):
-    """A method and its start. A point is one of its states, less any memory of Anderson's."""
+    """A method and its start, for x/scales. A point is a state, less any memory of Anderson's."""
 
     method: Method
     x0: chex.ArrayTree
+    scales: jax.Array | None
+    cold: chex.ArrayTree = None
+    curved: Any = None
 
     def __post_init__(self) -> None:
         pass
 
     @classmethod
     def of(cls, x0: chex.ArrayTree, arrays: list, recipe: Any) -> "MethodProblem":  # type: ignore[override]
-        kind, memory, structure, rest = recipe
+        kind, memory, structure, rest, rescale = recipe
         leaves = [a if kept is None else kept.value for a, kept in zip(arrays, rest, strict=True)]
-        method = kind(**structure.unflatten(leaves))
+        arguments, scales = structure.unflatten(leaves), None
+        if rescale:
+            arguments, scales = in_even_units(arguments, x0)
+        method = kind(**arguments)
         if memory or (memory is None and method.wants_anderson()):
             method = Anderson(method, memory or MEMORY)
-        return cls(method, x0)
+        return cls(method, x0 if scales is None else x0 / scales, scales)
+
+    def prepare(self, shared: bool) -> "MethodProblem":
+        state = self.method.init(self.x0)
+        return self.replace(cold=state, curved=choose(self.method.terms(state, state)))
 
     def rtol(self, single: bool) -> float:
         return self._core.tolerances[not single]
 
     def init(self, options: inputs.Options) -> chex.ArrayTree:
-        return self.method.init(self.x0)
+        return self.cold
 
     def resume(self, warm: Any, cold: Any, options: inputs.Options) -> chex.ArrayTree:
+        warm = converted(warm, self.scales, inward=True)
         return self.method.resume(self.method.renew(warm, cold))
 
     def opening(self, state: Any, options: inputs.Options, warm: bool) -> Certificate:
@@ -96,25 +112,27 @@ class MethodProblem(driver.Problem):
         )
         value = None if options.recorded is None else self.method.report(state).objective
         measures = value, unknown, unknown, None
-        return Certificate(without_memory(state), *measures, merit=unknown, proofs=faults)
+        merit = estimate(self.curved, self.method.terms(state, state), start=True).value
+        merit = unknown if merit is None else merit
+        return Certificate(without_memory(state), *measures, merit=merit, proofs=faults)
 
     def phases(self, options: inputs.Options) -> tuple[Steps]:
         dtype = tree.dtype(self.x0)
         rtol = self.rtol(dtype == jnp.float32) if options.rtol is None else options.rtol
-        return (Steps(self.method, options, rtol, dtype),)
+        return (Steps(self.method, self.curved, options, rtol, dtype),)
 
     def report(self, point: chex.ArrayTree) -> Report:
-        return self._core.report(point)
+        return converted(self._core.report(point), self.scales)
 
     def export(self, state: chex.ArrayTree, point: chex.ArrayTree, status: jax.Array) -> Any:
-        return without_memory(state)
+        return converted(without_memory(state), self.scales)
 
     def equation(self, point: chex.ArrayTree, report: Report, usable: jax.Array) -> Equation:
         plain, state = self._core.plain(point)
 
         def unmoved(w: Any) -> tuple[chex.ArrayTree, Report]:
             after = plain.step(plain.at(state, w))
-            return tree.sub(w, plain.point(after)), plain.report(after)
+            return tree.sub(w, plain.point(after)), converted(plain.report(after), self.scales)
 
         return Equation(unmoved, plain.point(state))
 

@@ -11,6 +11,7 @@ from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.method_base.anderson import without_memory
+from jadmm.method_base.excess import estimate
 from jadmm.method_base.method import Method, imbalance
 from jadmm.method_base.stopping import SETTLE, Seen, weigh
 from jadmm.solution import Status
@@ -35,11 +36,14 @@ class Steps(Phase):
 
     burst, settle = 8, SETTLE
 
-    def __init__(self, method: Method, options: Options, rtol: chex.Numeric, dtype: jnp.dtype):
-        self.method, self.options, self.rtol = method, options, rtol
+    def __init__(
+        self, method: Method, curved: list, options: Options, rtol: chex.Numeric, dtype: jnp.dtype
+    ):
+        self.method, self.curved, self.options, self.rtol = method, curved, options, rtol
         self.zero = jnp.zeros((), dtype)
 
     def enter(self, state: chex.ArrayTree, best: chex.ArrayTree) -> _Run:
+        self.first = estimate(self.curved, self.method.terms(state, state), start=True).value
         seen = Seen.start(self.zero, self.method.pieces(state))
         return _Run(state, seen, self.zero, self.zero, self.zero)
 
@@ -47,7 +51,9 @@ class Steps(Phase):
         method, options = self.method, self.options
         before, state = turn.last_two(method.step, run.state)
         r = method.residuals(before, state)
-        errors, excess, seen = weigh(r, run.seen, method.pieces(state), options, self.rtol)
+        bound = estimate(self.curved, method.terms(before, state))
+        pieces, late = method.pieces(state), turn.iterations > _ADAPT_UNTIL
+        errors, excess, seen = weigh(r, bound, run.seen, pieces, late, options, self.rtol)
         suspected = jnp.where(method.infeasible(before, state), run.suspected + 1, 0)
         finite = jnp.isfinite(sum(error.value + error.floor for error in errors))
         proofs = (
@@ -58,7 +64,12 @@ class Steps(Phase):
         )
         value = None if options.recorded is None else method.report(state).objective
         measures = value, r.primal, r.dual, None
-        merit = jnp.where(finite, self.zero, jnp.nan)
+        merit = self.zero
+        if bound.value is not None:
+            # Among points that are good enough, the objective's rounding must not choose.
+            good = (excess.value <= excess.atol) & ~(bound.value > self.first)
+            merit = jnp.where(good, jnp.finfo(merit.dtype).min / 2, bound.value)
+        merit = jnp.where(finite, merit, jnp.nan)
         found = Certificate(without_memory(state), *measures, errors, excess, merit, proofs, r)
         run = _Run(state, seen, suspected, run.evidence + imbalance(r), run.checks + 1)
         return Advance(run, found)

@@ -10,6 +10,7 @@ from jadmm import loop
 from jadmm.driver import Error
 from jadmm.inputs import Options
 from jadmm.linalg import tree
+from jadmm.method_base.excess import Estimate
 from jadmm.method_base.method import Residuals, has_run_away
 from jadmm.prox.function import Function
 from jadmm.prox.protocols import Iterative, QuadraticForm
@@ -22,6 +23,8 @@ _FLOOR, SETTLE = 16, 4
 _NARROWEST, _WIDEST = 1 / 8, 32
 # Noise above this share of a residual's scale is too coarse to certify anything.
 _COARSEST = 1e-3
+# The objective may be this far above the optimum in float32 and float64, or this many times rtol.
+_PROMISE, _LEEWAY = {32: 1e-3, 64: 1e-4}, 100
 # Where x and y both tend to 0, no relative test is ever met: they stop at this share of their peak.
 _VANISHED = 1e-18
 
@@ -60,19 +63,79 @@ class Seen(NamedTuple):
         )
         return cls(jnp.int32(0), zero, top, top, zero, zero, top, tree.cast(hints, zero.dtype))
 
+    def after(self, r: Residuals, errors: tuple[Error, Error], goals: list[jax.Array]) -> "Seen":
+        """With one more check."""
+        tiny = jnp.finfo(r.primal.dtype).tiny
+        over = jnp.maximum(
+            (r.primal - goals[0]) / (errors[0].floor + tiny),
+            (r.dual - goals[1]) / (errors[1].floor + tiny),
+        )
+        lost = _is_lost(r.primal_scale, errors[0])
+        return self._replace(
+            idle=jnp.where(over < self.best, 0, self.idle + 1),
+            best=jnp.minimum(over, self.best),
+            least=jnp.where(lost, self.least, jnp.minimum(self.least, r.primal_scale)),
+            primal_peak=jnp.maximum(self.primal_peak, r.primal_scale),
+            dual_peak=jnp.maximum(self.dual_peak, r.dual + r.dual_scale),
+            least_floor=jnp.minimum(self.least_floor, r.dual_floor),
+        )
+
     def drowns(self, terms: jax.Array) -> jax.Array:
         """Whether x has grown, as with no minimum, until rounding hides every gradient seen."""
         return jnp.finfo(terms.dtype).eps * terms > _COARSEST * (self.dual_peak + self.least_floor)
 
 
 def weigh(
-    r: Residuals, seen: Seen, pieces: Pieces, options: Options, rtol: chex.Numeric
-) -> tuple[tuple[Error, Error], Error, Seen]:
-    """The two errors, and the objective's excess, which is infinite where they prove nothing."""
-    info = jnp.finfo(r.primal.dtype)
-    eps, zero = float(info.eps), jnp.zeros_like(r.dual)
+    r: Residuals,
+    bound: Estimate,
+    seen: Seen,
+    pieces: Pieces,
+    late: jax.Array,
+    options: Options,
+    rtol: chex.Numeric,
+) -> tuple[tuple[Error, ...], Error, Seen]:
+    """The two errors, and the objective's excess, which is infinite where they prove nothing.
+
+    Each has its whole goal as its `atol`. `late` says that the step size is no longer tuned.
+    """
+    info, zero = jnp.finfo(r.primal.dtype), jnp.zeros_like(r.dual)
     r = r._replace(dual_floor=zero if r.dual_floor is None else r.dual_floor)
-    primal_noise, dual_noise = eps * r.primal_noise, eps * (r.dual_noise + r.dual_floor)
+    primal, dual = errors = _boyds(r, options)
+    goals = [error.goal(options, rtol) for error in errors]
+
+    allowed = jnp.maximum(_PROMISE[info.bits], _LEEWAY * rtol) * bound.size + bound.floor
+    if options.atol is not None:
+        allowed += primal.atol * r.dual_scale + dual.atol * r.primal_scale
+    excess = bound.excess + zero
+    if (sharper := bound.sharper) is not None:
+        met = (primal.value <= goals[0]) & (dual.value <= goals[1])
+        due = late | ((excess > allowed) & (met | (seen.at_floor > 0)))
+        excess = loop.when(due, lambda first: jnp.fmin(first, sharper()), excess, rare=True)
+    # While the objective is in doubt, the residuals must go on down to their rounding.
+    goals = [jnp.where(excess > allowed, 0, goal) for goal in goals]
+
+    seen = seen.after(r, errors, goals)
+    sound, done = ~_has_slid(seen, pieces), jnp.asarray(False)
+    if options.atol is None:
+        done = _has_vanished(r, seen)
+        allowed = jnp.where(done, jnp.inf, allowed)
+        if not bound.suffices:
+            sound &= done | _is_fine(r, errors, seen, pieces, options, rtol)
+        elif options.rtol is None and options.rho is None:
+            # Where x is not unique it can creep for ever, with nothing left to gain.
+            done |= late & (_LEEWAY * excess <= allowed)
+    width = _FLOOR * jnp.clip(seen.idle / SETTLE, _NARROWEST, _WIDEST)
+    widened = tuple(
+        Error(error.value, zero, width * error.floor, jnp.where(done, jnp.inf, goal))
+        for error, goal in zip(errors, goals, strict=True)
+    )
+    excess = jnp.where(sound | bound.suffices, excess, jnp.inf)
+    return widened, Error(excess, zero, zero, allowed), seen
+
+
+def _boyds(r: Residuals, options: Options) -> tuple[Error, Error]:
+    """The residuals, each with one rounding as its floor."""
+    eps = float(jnp.finfo(r.primal.dtype).eps)
     if options.atol is None:
         # The default atol is the rounding of this instance's own terms, so units do not matter.
         atols = 2 * eps * r.primal_floor, 2 * eps * r.dual_floor
@@ -80,60 +143,53 @@ def weigh(
     else:
         atols, dual_scale = (options.atol * r.primal_root, options.atol * r.dual_root), r.dual_scale
     # A residual that rounds to zero does not show a tolerance below one rounding.
-    primal = Error(
-        jnp.maximum(r.primal, eps * r.primal_scale), r.primal_scale, primal_noise, atols[0]
+    primal, noise = jnp.maximum(r.primal, eps * r.primal_scale), eps * (r.dual_noise + r.dual_floor)
+    return (
+        Error(primal, r.primal_scale, eps * r.primal_noise, atols[0]),
+        Error(jnp.maximum(r.dual, noise), dual_scale, noise, atols[1]),
     )
-    dual = Error(jnp.maximum(r.dual, dual_noise), dual_scale, dual_noise, atols[1])
-
-    over = jnp.maximum(
-        (r.primal - primal.goal(options, rtol)) / (primal_noise + info.tiny),
-        (r.dual - dual.goal(options, rtol)) / (dual_noise + info.tiny),
-    )
-    lost = r.primal_scale <= 4 * _FLOOR * primal_noise
-    seen = seen._replace(
-        idle=jnp.where(over < seen.best, 0, seen.idle + 1),
-        best=jnp.minimum(over, seen.best),
-        least=jnp.where(lost, seen.least, jnp.minimum(seen.least, r.primal_scale)),
-        primal_peak=jnp.maximum(seen.primal_peak, r.primal_scale),
-        dual_peak=jnp.maximum(seen.dual_peak, r.dual + r.dual_scale),
-        least_floor=jnp.minimum(seen.least_floor, r.dual_floor),
-    )
-    sound = ~_has_slid(seen, pieces, eps)
-    if options.atol is None:
-        # At the floor, each residual must be small beside its terms, or those must be 0.
-        primal_fine, dual_fine = (
-            (e.value <= e.goal(options, rtol + _COARSEST))
-            | (e.value <= _FLOOR * _WIDEST * eps * floor)
-            for e, floor in ((primal, r.primal_floor), (dual, r.dual_floor))
-        )
-        # x is 0 if it shrank into the noise, but not if a runaway multiplier raised the noise.
-        primal_fine |= lost & (4 * r.primal_scale <= seen.least)
-        fine = primal_fine & dual_fine & ~seen.drowns(r.dual_floor)
-        # With no gradient to ask, only ever longer steps can tell y = 0 from a frozen x.
-        probed = (r.dual_floor == 0) & (seen.at_floor + 1 >= 2 * SETTLE) & primal_fine & ~fine
-        probed &= ~has_run_away(r.primal_noise) & (r.dual_scale <= 4 * _FLOOR * dual_noise)
-        if options.rho is not None:
-            probed = loop.when(
-                probed, lambda _: _rests(pieces, seen, options.rho), probed, rare=True
-            )
-        share = max(eps**2, _VANISHED)
-        vanished = (r.primal + r.primal_scale <= share * seen.primal_peak) & (
-            r.dual + r.dual_scale <= share * seen.dual_peak
-        )
-        primal, dual = (
-            e._replace(atol=jnp.where(vanished, jnp.inf, e.atol)) for e in (primal, dual)
-        )
-        sound &= fine | probed | vanished
-    width = _FLOOR * jnp.clip(seen.idle / SETTLE, _NARROWEST, _WIDEST)
-    errors = primal._replace(floor=width * primal_noise), dual._replace(floor=width * dual_noise)
-    return errors, Error(jnp.where(sound, zero, jnp.inf), zero, zero), seen
 
 
-def _has_slid(seen: Seen, pieces: Pieces, eps: float) -> jax.Array:
+def _is_fine(
+    r: Residuals,
+    errors: tuple[Error, Error],
+    seen: Seen,
+    pieces: Pieces,
+    options: Options,
+    rtol: chex.Numeric,
+) -> jax.Array:
+    """At the floor, each residual must be small beside its terms, or those must be 0."""
+    widest = _FLOOR * _WIDEST * float(jnp.finfo(r.primal.dtype).eps)
+    primal, dual = (
+        error.value <= jnp.maximum(error.goal(options, rtol + _COARSEST), widest * floor)
+        for error, floor in zip(errors, (r.primal_floor, r.dual_floor), strict=True)
+    )
+    # x is 0 if it shrank into the noise, but not if a runaway multiplier raised the noise.
+    primal |= _is_lost(r.primal_scale, errors[0]) & (4 * r.primal_scale <= seen.least)
+    fine = primal & dual & ~seen.drowns(r.dual_floor)
+    # With no gradient to ask, only ever longer steps can tell y = 0 from a frozen x.
+    probed = (r.dual_floor == 0) & (seen.at_floor + 1 >= 2 * SETTLE) & primal & ~fine
+    probed &= ~has_run_away(r.primal_noise) & _is_lost(r.dual_scale, errors[1])
+    if (rho := options.rho) is not None:
+        probed = loop.when(probed, lambda _: _rests(pieces, seen, rho), probed, rare=True)
+    return fine | probed
+
+
+def _is_lost(scale: jax.Array, error: Error) -> jax.Array:
+    return scale <= 4 * _FLOOR * error.floor
+
+
+def _has_vanished(r: Residuals, seen: Seen) -> jax.Array:
+    share = max(float(jnp.finfo(r.primal.dtype).eps) ** 2, _VANISHED)
+    primal = r.primal + r.primal_scale <= share * seen.primal_peak
+    return primal & (r.dual + r.dual_scale <= share * seen.dual_peak)
+
+
+def _has_slid(seen: Seen, pieces: Pieces) -> jax.Array:
     """An exact prox hides the rounding of its factor, which can put a floor under a slope."""
     pairs = zip(seen.curvatures, pieces, strict=True)
     clear = tree.every([~seen.drowns(c * tree.norm(x)) for c, (_, x) in pairs if c is not None])
-    return (eps * seen.primal_peak > _COARSEST * seen.least) & ~clear
+    return (jnp.finfo(seen.least.dtype).eps * seen.primal_peak > _COARSEST * seen.least) & ~clear
 
 
 def _rests(pieces: Pieces, seen: Seen, rho: jax.Array) -> jax.Array:

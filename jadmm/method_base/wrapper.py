@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar
 
+from jadmm.method_base.excess import Terms
 from jadmm.method_base.method import Method, Report, Residuals
 from jadmm.prox.function import Function
 
@@ -44,6 +45,9 @@ class Wrapper(Method):
 
     def pieces(self, state: Any) -> list[tuple[Function, Any]]:
         return self.inner.pieces(state)
+
+    def terms(self, before: Any, after: Any) -> list[Terms]:
+        return self.inner.terms(before, after)
 
     def plain(self, state: Any) -> tuple[Method, Any]:
         inner, state = self.inner.plain(state)

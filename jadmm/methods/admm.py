@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from jadmm import inputs
 from jadmm.linalg import tree
-from jadmm.linalg.maps import Sign, as_map
+from jadmm.linalg.maps import Dense, Sign, as_map
 from jadmm.method_base.constraint import as_data, checked_start, first_z, shapes, spread
+from jadmm.method_base.excess import Terms
 from jadmm.method_base.keywords import with_common_keywords
 from jadmm.method_base.method import (
     Method,
@@ -26,7 +27,8 @@ from jadmm.method_base.solve import MAX_ITER, solve
 from jadmm.method_base.update import Update, Way, factor_for, pull_at_zero
 from jadmm.methods import relaxed
 from jadmm.methods.relaxed import SplitState
-from jadmm.prox.function import Function, as_function
+from jadmm.prox import LeastSquares, SquaredL2
+from jadmm.prox.function import Function, as_function, like
 from jadmm.prox.protocols import Iterative
 from jadmm.pytree import static
 from jadmm.solution import Solution
@@ -73,6 +75,7 @@ class ADMM(Method):
 
     State: ClassVar[type] = ADMMState
     derived: ClassVar[tuple[str, ...]] = ("sizes",)
+    rescales: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         A, B = as_map("A", self.A), as_map("B", self.B, negative=True)
@@ -182,6 +185,33 @@ class ADMM(Method):
     def pieces(self, state: ADMMState) -> list[tuple[Function, Any]]:
         return [(self.f, state.x), (self.g, state.z)]
 
+    def terms(self, before: ADMMState | None, after: ADMMState) -> list[Terms]:
+        if not isinstance(self.B, Sign):
+            return []
+        f, g, A, B, (x, z, u, rho, _) = self.f, self.g, self.A, self.B, after
+        y, at = tree.scale(rho, u), B(self._rest(A(x)))
+        if self._is_copy:
+            ways = [Terms(f, z, A(y), g, z)]
+        else:
+            ways = [Terms(f, x, A.adjoint(y, x), g, at, (z, tree.scale(-1, B(y))))]
+        if before is None:
+            return ways
+        # The update of x gives a subgradient of f, so g can be the quadratic too.
+        v = tree.sub(self._rest(B(before.z)), before.u)
+        error = self.updates(after)[0].error(before.x, x, v, rho)
+        slope = tree.add_scaled(error, rho, A.adjoint(tree.sub(v, A(x)), x))
+        if self._is_copy:
+            ways.append(Terms(g, z, slope, f, z, (x, slope)))
+        elif (gram := A.gram()) is not None:
+            pull = B(tree.add_scaled(y, -1 / gram, A(tree.add(slope, A.adjoint(y, x)))))
+            ways.append(Terms(g, at, pull, f, x))
+        elif isinstance(A, Dense) and type(g) is SquaredL2 and x.ndim == 1:
+            root = jnp.sqrt(spread("weight", g.weight, z))
+            target = self._rest(B(spread("center", g.center, z)))
+            fit = LeastSquares(root[:, None] * like(A.entries, x), root * target)
+            ways.append(Terms(fit, x, slope, f, x))
+        return ways
+
     def plain(self, state: ADMMState) -> tuple[Method, ADMMState]:
         return self.replace(exact=True), state
 
@@ -204,11 +234,11 @@ class ADMM(Method):
     def updates(self, state: ADMMState) -> tuple[Update, Update]:
         """The subproblems in x and in z."""
 
-        def side(f: Function, A: Any, like: Any, i: int) -> Update:
+        def side(f: Function, A: Any, point: Any, i: int) -> Update:
             if isinstance(A, Sign):
                 return Update(f, A, exact=self.exact)
-            norm = A.norm(like) if state.sizes is None else state.sizes[i]
-            factor = self.factors[i] if getattr(like, "ndim", 0) == 1 else None
+            norm = A.norm(point) if state.sizes is None else state.sizes[i]
+            factor = self.factors[i] if getattr(point, "ndim", 0) == 1 else None
             return Update(f, A, norm, factor, self.exact)
 
         return side(self.f, self.A, state.x, 0), side(self.g, self.B, state.z, 1)

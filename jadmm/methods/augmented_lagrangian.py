@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jadmm import inputs, loop
 from jadmm.linalg import tree
 from jadmm.linalg.maps import as_map
+from jadmm.method_base.excess import Terms
 from jadmm.method_base.keywords import with_common_keywords
 from jadmm.method_base.method import (
     Method,
@@ -58,6 +59,7 @@ class AugmentedLagrangian(Method):
     State: ClassVar[type] = AugmentedLagrangianState
     iterates: ClassVar[tuple[str, ...]] = ("y",)
     derived: ClassVar[tuple[str, ...]] = ("sizes",)
+    rescales: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         split = ADMM(self.f, self.g, self.rho, 1.0, A=self.A)
@@ -96,6 +98,9 @@ class AugmentedLagrangian(Method):
 
     def pieces(self, state: AugmentedLagrangianState) -> list[tuple[Function, Any]]:
         return self.split.pieces(_as_admm(state))
+
+    def terms(self, before: Any, after: AugmentedLagrangianState) -> list[Terms]:
+        return self.split.terms(None, _as_admm(after))
 
     def plain(self, state: AugmentedLagrangianState) -> tuple[Method, ADMMState]:
         return self.split.plain(_as_admm(state))

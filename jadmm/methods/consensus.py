@@ -9,12 +9,14 @@ from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.linalg.maps import LinearMap, Sign
 from jadmm.method_base.blocks import Blocks, total
+from jadmm.method_base.excess import Terms
 from jadmm.method_base.keywords import with_common_keywords
 from jadmm.method_base.method import Report
 from jadmm.method_base.solve import MAX_ITER, solve
 from jadmm.method_base.wrapper import Wrapper
 from jadmm.methods.admm import ADMM, ADMMState
 from jadmm.prox.function import Function, as_function
+from jadmm.prox.stacked import StackedFit
 from jadmm.pytree import static
 from jadmm.solution import Solution
 
@@ -46,6 +48,7 @@ class Consensus(Wrapper):
     relaxation: Any = None
 
     State: ClassVar[type] = ADMMState
+    rescales: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         blocks, g = Blocks.of(self.fs), as_function("g", self.g)
@@ -59,6 +62,12 @@ class Consensus(Wrapper):
 
     def report(self, state: ADMMState) -> Report:
         return self.inner.report(state)._replace(z=state.x)
+
+    def terms(self, before: ADMMState, after: ADMMState) -> list[Terms]:
+        by_g, by_blocks = self.inner.terms(before, after)
+        if (whole := StackedFit.of(self.fs)) is None:
+            return [by_blocks, by_g]
+        return [Terms(whole, after.x, total(by_blocks.pull), self.g, after.x)]
 
 
 @with_common_keywords

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.linalg.maps import Sign
+from jadmm.method_base.excess import Terms
 from jadmm.method_base.keywords import with_common_keywords
 from jadmm.method_base.method import (
     Method,
@@ -50,6 +51,7 @@ class DouglasRachford(Method):
     State: ClassVar[type] = DouglasRachfordState
     iterates: ClassVar[tuple[str, ...]] = ("w",)
     derived: ClassVar[tuple[str, ...]] = ("pulls",)
+    rescales: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._prepare("f", "g")
@@ -111,6 +113,11 @@ class DouglasRachford(Method):
 
     def pieces(self, state: DouglasRachfordState) -> list[tuple[Function, Any]]:
         return [(self.f, state.x_f), (self.g, state.x)]
+
+    def terms(self, before: DouglasRachfordState, after: DouglasRachfordState) -> list[Terms]:
+        _, x_f, x, y, rho, _ = after
+        slope = tree.scale(rho, tree.sub(before.w, x_f))
+        return [Terms(self.f, x, y, self.g, x), Terms(self.g, x, slope, self.f, x, (x_f, slope))]
 
     def plain(self, state: DouglasRachfordState) -> tuple[Method, DouglasRachfordState]:
         # Every relaxation has the same fixed points.

@@ -10,6 +10,7 @@ from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.linalg.maps import Sign, as_map
 from jadmm.method_base.dual import DualMethod, DualSizes
+from jadmm.method_base.excess import Terms
 from jadmm.method_base.keywords import with_common_keywords
 from jadmm.method_base.method import (
     Method,
@@ -90,6 +91,12 @@ class DualProximalGradient(DualMethod):
 
     def applies(self, state: DualGradientState) -> Any:
         return state.sizes.valid & ~(state.sizes.step <= 0)
+
+    def terms(self, before: DualGradientState, after: DualGradientState) -> list[Terms]:
+        x, z, y = after[:3]
+        if isinstance(self.A, Sign):
+            return [Terms(self.f, z, y, self.g, z)]
+        return [Terms(self.f, x, self.A.adjoint(y, x), self.g, self.A(x), (z, y))]
 
     def plain(self, state: DualGradientState) -> tuple[Method, DualGradientState]:
         return self.without_momentum(), state

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.method_base.constraint import shapes
+from jadmm.method_base.excess import Terms
 from jadmm.method_base.keywords import with_common_keywords
 from jadmm.method_base.method import Method, Report, Residuals, balanced_rho, first_rho, objective
 from jadmm.method_base.momentum import Momentum, advanced, at_rest
@@ -52,6 +53,7 @@ class ForwardBackward(Method):
     State: ClassVar[type] = ForwardBackwardState
     iterates: ClassVar[tuple[str, ...]] = ("x",)
     derived: ClassVar[tuple[str, ...]] = ("lipschitz",)
+    rescales: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._prepare("g")
@@ -61,6 +63,8 @@ class ForwardBackward(Method):
                 f"forward_backward needs a smooth f, but {type(f).__name__} has no gradient. "
                 "Pass it as g, or use douglas_rachford or admm, which need only proxes."
             )
+        if isinstance(f, Function) and self.rho is None:
+            f = f.prepare()
         # Nesterov's momentum can diverge on an operator that is not a gradient.
         accelerate = inputs.flag("accelerate", self.accelerate) and isinstance(f, Function)
         vars(self).update(f=f, accelerate=accelerate)
@@ -139,6 +143,10 @@ class ForwardBackward(Method):
 
     def pieces(self, state: ForwardBackwardState) -> list[tuple[Function, Any]]:
         return [(self.g, state.x)]
+
+    def terms(self, before: ForwardBackwardState, after: ForwardBackwardState) -> list[Terms]:
+        minimises = isinstance(self.f, Function)
+        return [Terms(self.f, after.x, after.y, self.g, after.x)] if minimises else []
 
     def plain(self, state: ForwardBackwardState) -> tuple[Method, ForwardBackwardState]:
         return self.replace(accelerate=False, rho=state.rho), state

@@ -1,6 +1,6 @@
 """Peaceman-Rachford splitting: Douglas-Rachford with no averaging."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ class PeacemanRachford(DouglasRachford):
     """Peaceman-Rachford for f(x) + g(x), as `init` and `step`. See `jadmm.peaceman_rachford`."""
 
     relaxation: Any = 2.0
+
+    rescales: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 
 from jadmm import inputs
 from jadmm.linalg import tree
+from jadmm.method_base.excess import Terms
 from jadmm.method_base.keywords import with_common_keywords
 from jadmm.method_base.method import Method, Report, Residuals, balanced_rho, first_rho
 from jadmm.method_base.solve import MAX_ITER, solve
 from jadmm.method_base.update import Update, pull_at_zero
+from jadmm.prox import Zero
 from jadmm.prox.function import Function, as_point
 from jadmm.pytree import static
 from jadmm.solution import Solution
@@ -37,6 +39,7 @@ class ProximalPoint(Method):
     State: ClassVar[type] = ProximalPointState
     iterates: ClassVar[tuple[str, ...]] = ("w",)
     derived: ClassVar[tuple[str, ...]] = ("pull",)
+    rescales: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._prepare("f")
@@ -82,6 +85,9 @@ class ProximalPoint(Method):
 
     def pieces(self, state: ProximalPointState) -> list[tuple[Function, Any]]:
         return [(self.f, state.x)]
+
+    def terms(self, before: ProximalPointState, after: ProximalPointState) -> list[Terms]:
+        return [Terms(self.f, after.x, tree.zeros_like(after.x), Zero(), after.x)]
 
     def plain(self, state: ProximalPointState) -> tuple[Method, ProximalPointState]:
         return self.replace(exact=True), state

@@ -17,6 +17,7 @@ from jadmm.prox.function import (
     non_negative,
     spread,
 )
+from jadmm.prox.gaps import Gap
 from jadmm.prox.numerics import quotient, reciprocal, with_value
 from jadmm.prox.protocols import Differentiable, HasConjugate, Tiltable
 
@@ -85,6 +86,9 @@ class Shifted(Wrapper):
     def modulus(self, x: Any) -> Any:
         return self.f.modulus(x)
 
+    def gap(self, x: Any, y: Any) -> Gap:
+        return self.f.gap(self._inward(x), y)
+
     def conjugate(self, y: Any) -> jax.Array:
         return self.f.conjugate(y) + tree.vdot(as_point(y), spread(self.offset, y))
 
@@ -144,6 +148,10 @@ class Scaled(Wrapper):
 
     def modulus(self, x: Any) -> Any:
         return self._scaled(self.f.modulus(x))
+
+    def gap(self, x: Any, y: Any) -> Gap:
+        # With no weight there is no curvature, and nothing to say.
+        return self._scaled(self.f.gap(x, tree.scale(reciprocal(like(self.weight, y)), y)))
 
     def conjugate(self, y: Any) -> jax.Array:
         return _times(self._weight(y), self.f.conjugate(self._inward(y)))

@@ -17,6 +17,7 @@ from jadmm.prox.function import (
     non_negative,
     spread,
 )
+from jadmm.prox.gaps import Gap
 from jadmm.prox.modulus import of_modulus
 from jadmm.prox.numerics import nonzero, quotient
 
@@ -61,6 +62,16 @@ class SquaredL2(Function):
 
     def nearest_dual(self, y: Any) -> Any:
         return entrywise(lambda y, w: jnp.where(w == 0, 0, y), y, self.weight)
+
+    def gap(self, x: Any, y: Any) -> Gap:
+        """See `HasGap`."""
+
+        def excess(x: jax.Array, weight: jax.Array, slope: jax.Array) -> jax.Array:
+            return jnp.where(weight == 0, jnp.abs(slope * x), slope**2 / (2 * nonzero(weight)))
+
+        terms = entrywise(excess, x, self.weight, tree.add(self.gradient(x), y))
+        rounding = 2 * jnp.finfo(tree.dtype(x)).eps * self(tree.zeros_like(x))
+        return Gap(tree.total(terms), self(x), rounding)
 
     def curvature(self) -> jax.Array:
         return jnp.mean(entries(self.weight))

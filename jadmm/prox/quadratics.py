@@ -11,10 +11,12 @@ from jadmm import loop
 from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor
 from jadmm.linalg.products import matmul, matvec, rmatvec
+from jadmm.linalg.spectrum import Spectrum
 from jadmm.prox.dense import DenseQuadratic, by_column, filtered
 from jadmm.prox.eigen import eigh, svd, symmetric_part
 from jadmm.prox.function import as_point, like
-from jadmm.prox.numerics import largest, with_rule
+from jadmm.prox.gaps import Fit, Gap, RoughFit, as_columns, factors, spectrum_of
+from jadmm.prox.numerics import largest, reciprocal, with_rule
 
 # A negative eigenvalue within this share of the largest is taken for rounding.
 _INDEFINITE = 1e-5
@@ -80,7 +82,8 @@ class Quadratic(DenseQuadratic):
         self._check_data()
         P, q = as_point([jnp.asarray(self.P), jnp.asarray(self.q)])
         P = symmetric_part(P)
-        return FactoredQuadratic(P, q, *eigh(P))
+        values, vectors = eigh(P)
+        return FactoredQuadratic(P, q, values, vectors, spectrum_of(P, values, vectors))
 
     def curvature(self) -> jax.Array:
         return jnp.mean(jnp.diagonal(as_point(self.P)))
@@ -102,6 +105,19 @@ class FactoredQuadratic(Quadratic):
 
     values: Any = None
     vectors: Any = None
+    spectrum: Any = None
+
+    def gap(self, x: jax.Array, y: jax.Array) -> Gap:
+        """See `HasGap`."""
+        slope, eps = self.gradient(x), jnp.finfo(x.dtype).eps
+        pull, flat = self.spectrum.whiten(as_columns(slope + y))
+        reach, top = self.spectrum.reach(as_columns(x)), largest(self.spectrum.roots)
+        linear = tree.norm(self.spectrum.scales * as_columns(self.q))
+        return Gap(
+            tree.vdot(pull, pull) / 2 + tree.norm(flat) * reach,
+            tree.vdot(x, slope + self.q) / 2,
+            eps * linear * (linear * reciprocal(top**2) + 4 * reach),
+        )
 
     def prepare(self) -> "FactoredQuadratic":
         return self
@@ -152,7 +168,7 @@ class LeastSquares(DenseQuadratic):
     def prepare(self) -> "FactoredLeastSquares":
         self._check_data()
         A, b = as_point([jnp.asarray(self.A), jnp.asarray(self.b)])
-        return FactoredLeastSquares.of(A, b, RidgeFactor.spectral(A))
+        return FactoredLeastSquares.of(A, b, *factors(A))
 
     def curvature(self) -> jax.Array:
         return jnp.mean(jnp.sum(jnp.square(as_point(self.A)), axis=0))
@@ -175,12 +191,25 @@ class FactoredLeastSquares(LeastSquares):
 
     factor: RidgeFactor
     projected: jax.Array
+    fit: Fit
 
     @classmethod
-    def of(cls, A: jax.Array, b: jax.Array, factor: RidgeFactor) -> "FactoredLeastSquares":
-        """Attach a factor of A."""
-        projected = by_column(lambda b: factor.project(b, rmatvec(A, b)), b)
-        return cls(A, b, factor, lax.stop_gradient(projected))
+    def of(
+        cls, A: jax.Array, b: jax.Array, factor: RidgeFactor, spectrum: Spectrum
+    ) -> "FactoredLeastSquares":
+        """Attach the factors of A."""
+        rough = RoughFit.of(spectrum, A, b)
+
+        def project(b: jax.Array, x: jax.Array, slope: jax.Array) -> jax.Array:
+            fitted = 0 if factor.wide else factor.values * rmatvec(factor.Q, x)
+            return fitted + factor.project(b, -slope)
+
+        projected = by_column(project, b, rough.x, rough.slope)
+        return cls(A, b, factor, lax.stop_gradient(projected), Fit.of(spectrum, rough))
+
+    def gap(self, x: jax.Array, y: jax.Array) -> Gap:
+        """See `HasGap`."""
+        return self.fit.gap(x, y)
 
     def prox(self, v: Any, step: Any) -> jax.Array:
         v = as_point(v)

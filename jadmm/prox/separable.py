@@ -49,6 +49,9 @@ class Separable(Function):
     def modulus(self, x: Any) -> Any:
         return functools.reduce(jnp.minimum, self._each(lambda f, x: f.modulus(x), x))
 
+    def gap(self, x: Any, y: Any) -> Any:
+        return functools.reduce(tree.add, self._each(lambda f, x, y: f.gap(x, y), x, y))
+
     def conjugate(self, y: Any) -> Any:
         return sum(self._each(lambda f, y: f.conjugate(y), y))
 

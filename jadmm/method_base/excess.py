@@ -1,0 +1,147 @@
+"""The true objective at a method's answer, and a bound on how far that is above the optimum.
+
+Small residuals say little where the curvature is uneven. But a quadratic knows its curvature, and
+the other terms lie above their tangent, so the sum can fall no further than the quadratic plus that
+tangent does.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from jadmm import loop, prox
+from jadmm.linalg import tree
+from jadmm.linalg.precise import power_of_two
+from jadmm.prox.domains import Set
+from jadmm.prox.function import Function, entries
+from jadmm.prox.gaps import HasGap
+from jadmm.prox.rescaled import Entrywise
+
+# No matrix larger than this on both sides is factored for the bound alone.
+_FACTOR_SIZE = 2000
+# Gradient steps that clear a multiplier of the error along the steepest directions.
+_DESCENTS = 24
+_NORMS = (prox.L1, prox.L2Norm, prox.GroupL2)
+_FINITE = (*_NORMS, prox.ElasticNet, prox.Nuclear, prox.Hinge)
+
+
+class Terms(NamedTuple):
+    """The objective at the answer, as f(x) + g(at), where `at` is an affine function of x.
+
+    Attributes:
+        pull: A subgradient of g, mapped back to x's space.
+        touch: The point at which it was taken and the subgradient itself, if that is not `at`.
+    """
+
+    f: Function
+    x: chex.ArrayTree
+    pull: chex.ArrayTree
+    g: Function
+    at: chex.ArrayTree
+    touch: tuple[chex.ArrayTree, chex.ArrayTree] | None = None
+
+
+class Estimate(NamedTuple):
+    """The objective or ``None``; its excess with a size and a floor, or zeros; and `_sharper`."""
+
+    value: jax.Array | None
+    excess: chex.Numeric = 0.0
+    size: chex.Numeric = 0.0
+    floor: chex.Numeric = 0.0
+    sharper: Callable[[], jax.Array] | None = None
+
+    @property
+    def suffices(self) -> bool:
+        """Whether the excess alone vouches for the answer, with no constraint left to check."""
+        return self.value is not None and isinstance(self.size, jax.Array)
+
+
+def choose(ways: list[Terms]) -> list[Function | None]:
+    """For each way to write the objective, its prepared f, or ``None`` if it is of no use."""
+
+    def prepared(f: Function) -> Function:
+        sides = [min(a.shape[-2:]) for a in jax.tree.leaves(f) if jnp.ndim(a) > 1]
+        return f if max(sides, default=0) > _FACTOR_SIZE else f.prepare()
+
+    fs = [prepared(way.f) for way in ways]
+    useful = [f.offers(HasGap) for f in fs]
+    if not any(useful):
+        useful = [f.offers(prox.Differentiable) and f.has_value() for f in fs]
+    return [f if keep else None for f, keep in zip(fs, useful, strict=True)]
+
+
+def estimate(fs: list[Function | None], ways: list[Terms], start: bool = False) -> Estimate:
+    """The tightest of the ways' estimates. At the `start`, no point has come from a prox."""
+    found = [
+        _estimate(way._replace(f=f), start)
+        for f, way in zip(fs, ways, strict=True)
+        if f is not None
+    ]
+    if not found:
+        return Estimate(None)
+    return min(found, key=lambda e: e.value is None)._replace(
+        excess=jnp.min(jnp.stack([e.excess for e in found])), sharper=_sharper(fs, ways)
+    )
+
+
+def _sharper(fs: list[Function | None], ways: list[Terms]) -> Callable[[], jax.Array] | None:
+    """A costlier bound on the excess, if the two terms take the same point.
+
+    A method's multiplier carries rho times the rounding of x. The one that proximal gradient steps
+    give has none of that, and cancels the gradient exactly wherever g has a kink.
+    """
+    for f, (_, x, _, g, at, _) in zip(fs, ways, strict=True):
+        cheap = g.has_value() and not g.offers(prox.Iterative)
+        if f is not None and f.offers(HasGap) and at is x and cheap:
+            return functools.partial(_from_the_gradient, f, g, x)
+    return None
+
+
+def _from_the_gradient(f: Any, g: Function, x: chex.ArrayTree) -> jax.Array:
+    rho, slope = power_of_two(jnp.asarray(f.lipschitz(x), tree.dtype(x))), f.gradient(x)
+
+    def descend(pair: tuple) -> tuple:
+        v = tree.sub(tree.scale(rho, pair[0]), f.gradient(pair[0]))
+        return g.prox(tree.scale(1 / rho, v), 1 / rho), v
+
+    z, v = loop.repeat(_DESCENTS, descend, (x, x))
+    y = g.conjugate_prox(v, rho)
+    excess = f.gap(x, y).excess + g(x) - g(z) - tree.vdot(y, tree.sub(x, z))
+    if not isinstance(_unwrapped(g, prox.Scaled, Entrywise), _NORMS):
+        return excess
+    # A multiple of the gradient lies in a norm's dual ball, and its gap needs no small curvature.
+    given, inside = entries(slope), entries(g.conjugate_prox(slope, rho))
+    share = jnp.min(jnp.where(given == 0, 1, inside / given))
+    free = f.gap(x, tree.zeros_like(x)).excess
+    return jnp.fmin(excess, (1 - share) ** 2 * free + jnp.abs(g(x) + share * tree.vdot(slope, x)))
+
+
+def _estimate(terms: Terms, start: bool) -> Estimate:
+    f, x, pull, g, at, touch = terms
+    z, y = touch or (at, None)
+    # Off its prox's output, a function with a constraint is left to the primal residual.
+    known = g.has_value() and (touch is None or _is_finite(g))
+    zero = jnp.zeros((), tree.dtype(x))
+    rest = g(at) if known and (start or not isinstance(g, Set)) else zero
+    if not f.offers(HasGap):
+        return Estimate(f(x) + rest if known else None)
+    excess, value, rounding = f.gap(x, pull)  # type: ignore[attr-defined]
+    if known and touch is not None:
+        slack = rest - g(z) - tree.vdot(y, tree.sub(at, z))
+        excess += jnp.nan_to_num(slack, nan=0, posinf=0)
+    size = jnp.abs(rest) if known or isinstance(g, Set) else jnp.abs(tree.vdot(pull, x))
+    size = jnp.abs(value) + jnp.nan_to_num(size, posinf=0)
+    return Estimate(value + rest if known else None, excess, size, rounding)
+
+
+def _is_finite(g: Function) -> bool:
+    inner = _unwrapped(g, prox.Scaled, prox.Shifted, Entrywise)
+    return isinstance(inner, _FINITE) or g.offers(prox.Differentiable)
+
+
+def _unwrapped(g: Any, *wrappers: type) -> Function:
+    return _unwrapped(g.f, *wrappers) if isinstance(g, wrappers) else g
