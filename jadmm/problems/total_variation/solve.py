@@ -1,13 +1,15 @@
-"""ADMM on z = Dx, whose linear system the cosine transform solves."""
+"""ADMM on z = Dx, whose linear system the cosine transform solves, or an exact pass."""
 
 import numbers
 from typing import Any, ClassVar
 
+import chex
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jadmm import driver, inputs
-from jadmm.driver import Argument, Cases, Certificate, Equation, Error, Report
+from jadmm import driver, inputs, loop, target
+from jadmm.driver import Advance, Argument, Cases, Certificate, Equation, Error, Phase, Report
 from jadmm.linalg import tree
 from jadmm.linalg.grid import differences, differences_adjoint, solve_screened
 from jadmm.linalg.products import sums_and_maxima
@@ -15,19 +17,38 @@ from jadmm.methods.relaxed import RELAXATION, SplitState
 from jadmm.problems import shapes
 from jadmm.problems.splitting import MAX_ITER, SplitProblem
 from jadmm.problems.total_variation.derivative import equation_at, lengths
+from jadmm.problems.total_variation.taut import taut_string
 from jadmm.pytree import static
 from jadmm.solution import Solution, Status
 
 
 class TotalVariation(SplitProblem):
-    """½‖x−signal‖² + lam·Σ|z| subject to z = Dx."""
+    """½‖x−signal‖² + lam·Σ|z| subject to z = Dx. The user's signal and x are `level` higher."""
 
     signal: jax.Array
+    level: jax.Array
     lam: jax.Array
     isotropic: bool = static()
 
     has_gap: ClassVar[bool] = True
     burst: ClassVar[int] = 4
+
+    @classmethod
+    def of(cls, y: jax.Array, lam: jax.Array, isotropic: bool) -> "TotalVariation":  # type: ignore[override]
+        # Unlike the mean, this level takes no sample further from zero, where it would lose digits.
+        level = lax.stop_gradient(jnp.clip(0, jnp.min(y), jnp.max(y)))
+        return cls(y - level, level, lam, isotropic)
+
+    def phases(self, options: inputs.Options) -> tuple[Phase, ...]:
+        # A walk along the signal would leave an accelerator idle. A fixed rho asks for ADMM.
+        exact = self.signal.ndim == 1 and options.rho is None and target.platform() == "cpu"
+        return (Taut(self), *super().phases(options)) if exact else super().phases(options)
+
+    def resume(self, warm: SplitState, cold: SplitState, options: inputs.Options) -> SplitState:
+        return super().resume(warm._replace(x=warm.x - self.level), cold, options)
+
+    def export(self, state: SplitState, point: SplitState, status: jax.Array) -> SplitState:
+        return state._replace(x=state.x + self.level)
 
     def rtol(self, single: bool) -> float:
         return 1e-4 if single else 1e-7 if self.isotropic else 1e-9
@@ -79,10 +100,11 @@ class TotalVariation(SplitProblem):
         lagging = slack / 2 if self.isotropic else 10 * rho * primal
         rho = jnp.clip(rho * jnp.clip((lagging / dual) ** 0.15, 0.5, 2), 1e-2, 1e12)
         measures = objective, jnp.sqrt(primal), jnp.sqrt(dual), gap
-        return Certificate(state, *measures, (Error(gap, objective, floor),), hint=rho)
+        excess = Error(gap, objective, eps**2 * tree.vdot(self.signal, self.signal))
+        return Certificate(state, *measures, (Error(gap, objective, floor),), excess, hint=rho)
 
     def report(self, state: SplitState) -> Report:
-        return Report(state.x, state.z, state.y, self._objective(state)[0])
+        return Report(state.x + self.level, state.z, state.y, self._objective(state)[0])
 
     def equation(self, state: SplitState, report: Report, usable: jax.Array) -> Equation:
         return equation_at(self.signal, self.lam, self.isotropic, state, usable)
@@ -95,6 +117,22 @@ class TotalVariation(SplitProblem):
         jumps = lengths(differences(state.x), self.isotropic)
         misfit = state.x - self.signal
         return tree.vdot(misfit, misfit) / 2 + lam * jnp.sum(jumps), lam, jumps
+
+
+class Taut(Phase):
+    """One step that solves a signal, or else leaves it as it was."""
+
+    budget, pooling = 1, loop.Pooling(cpu_width=1)
+
+    def __init__(self, problem: TotalVariation):
+        self.problem = problem
+
+    def advance(self, state: SplitState, best: chex.ArrayTree, turn: loop.Round) -> Advance:
+        x, p, finished = taut_string(self.problem.signal, self.problem.lam)
+        # Only rounding makes a jump against its multiplier.
+        z = jnp.where(differences(x) * p[None] < 0, 0, differences(x))
+        after = tree.where(finished, SplitState(x, z, p[None], state.rho), state)
+        return Advance(after, self.problem.certify(state, after))
 
 
 def _total(field: jax.Array) -> jax.Array:
@@ -117,7 +155,8 @@ def total_variation(
 ) -> Solution:
     """Minimise ½‖x−y‖² + lam·TV(x) over the last `ndim` axes.
 
-    TV sums forward differences, with no wrap-around. Leading axes broadcast as in NumPy.
+    TV sums forward differences, with no wrap-around. Leading axes broadcast as in NumPy. On CPU
+    a signal is solved exactly, in one iteration, unless `rho` is fixed.
 
     Args:
         y: Shape (..., *grid), where the grid has `ndim` axes.
