@@ -144,4 +144,4 @@ def _is_finite(g: Function) -> bool:
 
 
 def _unwrapped(g: Any, *wrappers: type) -> Function:
-    return _unwrapped(g.f, *wrappers) if isinstance(g, wrappers) else g
+    return _unwrapped(g.f, *wrappers) if issubclass(type(g), wrappers) else g

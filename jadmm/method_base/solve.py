@@ -41,7 +41,7 @@ def solve(
     data = {"x0": Argument(x0, None, screened=False), "arrays": Argument(arrays, None, True)}
     # A fixed rho and an absolute tolerance are in the user's units.
     rescale = vars(kind).get("rescales", False) and options.rho is None and options.atol is None
-    recipe = kind, memory, structure, rest, rescale
+    recipe: Any = kind, memory, structure, rest, rescale
     return driver.solve(MethodProblem, data, options, warm, recipe=recipe)
 
 
@@ -90,7 +90,7 @@ class MethodProblem(driver.Problem):
             method = Anderson(method, memory or MEMORY)
         return cls(method, x0 if scales is None else x0 / scales, scales)
 
-    def prepare(self, shared: bool) -> "MethodProblem":
+    def prepare(self, shared: int) -> "MethodProblem":
         state = self.method.init(self.x0)
         return self.replace(cold=state, curved=choose(self.method.terms(state, state)))
 

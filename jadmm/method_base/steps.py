@@ -65,9 +65,9 @@ class Steps(Phase):
         value = None if options.recorded is None else method.report(state).objective
         measures = value, r.primal, r.dual, None
         merit = self.zero
-        if bound.value is not None:
+        if bound.value is not None and self.first is not None:
             # Among points that are good enough, the objective's rounding must not choose.
-            good = (excess.value <= excess.atol) & ~(bound.value > self.first)
+            good = (excess.value <= excess.goal(options, 0)) & ~(bound.value > self.first)
             merit = jnp.where(good, jnp.finfo(merit.dtype).min / 2, bound.value)
         merit = jnp.where(finite, merit, jnp.nan)
         found = Certificate(without_memory(state), *measures, errors, excess, merit, proofs, r)

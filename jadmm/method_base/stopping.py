@@ -105,7 +105,7 @@ def weigh(
 
     allowed = jnp.maximum(_PROMISE[info.bits], _LEEWAY * rtol) * bound.size + bound.floor
     if options.atol is not None:
-        allowed += primal.atol * r.dual_scale + dual.atol * r.primal_scale
+        allowed += options.atol * (r.primal_root * r.dual_scale + r.dual_root * r.primal_scale)
     excess = bound.excess + zero
     if (sharper := bound.sharper) is not None:
         met = (primal.value <= goals[0]) & (dual.value <= goals[1])

@@ -22,7 +22,7 @@ def in_even_units(arguments: dict[str, Any], x0: chex.ArrayTree) -> tuple[dict, 
     alone &= arguments.get("c") is None and arguments.get("z0") is None
     names = [name for name in ("f", "fs", "g") if name in arguments]
     terms = [(name, f) for name in names for f in _listed(name, arguments[name])]
-    if not (alone and getattr(x0, "size", 0) and all(can_rescale(f) for _, f in terms)):
+    if not (alone and getattr(x0, "size", 0) > 0 and all(can_rescale(f) for _, f in terms)):
         return arguments, None
 
     def each(name: str, fn: Any, f: Function) -> Any:

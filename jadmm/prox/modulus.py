@@ -31,7 +31,7 @@ def _extended(real: Callable[..., chex.ArrayTree], is_point: bool) -> Callable[.
             return real(f, *args, **named)
         f.check(x)
         dtype, center = jnp.result_type(*jax.tree.leaves(x)), getattr(f, "center", 0)
-        if jax.tree.structure(center) != jax.tree.structure(x):
+        if jax.tree.structure(center) != jax.tree.structure(x):  # type: ignore[operator]
             center = jax.tree.map(lambda _: center, x)
         center = jax.tree.map(lambda c, x: jnp.full(jnp.shape(x), c, dtype), center, x)
         offset = jax.tree.map(lambda x, c: jnp.asarray(x, dtype) - c, x, center)

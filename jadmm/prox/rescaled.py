@@ -12,20 +12,20 @@ from jadmm.prox.penalties import L1, ElasticNet
 from jadmm.prox.quadratics import LeastSquares, Quadratic
 
 # These take a step for each entry. A subclass might not, so types must match exactly.
-_ENTRYWISE = (L1, ElasticNet, SquaredL2, Linear, Zero, Box, NonNegative, Point)
-_ENTRYWISE += (Huber, Hinge, Logistic)
+_LOSSES = (SquaredL2, Linear, Zero, Huber, Hinge, Logistic)
+_ENTRYWISE = (*_LOSSES, L1, ElasticNet, Box, NonNegative, Point)
 
 
 def can_rescale(f: Function) -> bool:
     """Whether `rescaled` takes f."""
-    if type(f) in (Scaled, Shifted):
+    if type(f) is Scaled or type(f) is Shifted:
         return can_rescale(f.f)
     return type(f) in (LeastSquares, Quadratic, *_ENTRYWISE)
 
 
 def hessian_diagonal(f: Function, x: jax.Array) -> jax.Array | None:
     """The curvature to even out along each row of x, if f is a dense quadratic."""
-    if type(f) in (Scaled, Shifted):
+    if type(f) is Scaled or type(f) is Shifted:
         return hessian_diagonal(f.f, x)
     if type(f) is LeastSquares:
         A = like(f.A, x)

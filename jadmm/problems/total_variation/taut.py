@@ -18,7 +18,7 @@ _MOST_READS = 100
 
 
 class _Plateau(NamedTuple):
-    """Its first sample and the next to read; the bounds on its level, and the samples that set them.
+    """Its first sample and the next to read, and the bounds on its level with where each was set.
 
     `total` is the sum of the samples read, less the multiplier at which the plateau began.
     """
