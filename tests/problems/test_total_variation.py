@@ -38,6 +38,33 @@ def test_a_fixed_rho_resumes_exactly_and_a_tolerance_out_of_reach_stalls():
     assert solve().iterations < 1000
 
 
+def test_a_run_that_is_cut_short_returns_its_progress_and_the_true_objective():
+    y = np.random.default_rng(0).standard_normal((9, 7))
+
+    def objective(x, lam):
+        return ((x - y) ** 2).sum() / 2 + lam * sum(abs(np.diff(x, axis=k)).sum() for k in (0, 1))
+
+    lams = [0.3, 1e12]
+    solution = total_variation(y, lams, ndim=2, max_iter=8)
+    for x, value, lam in zip(np.asarray(solution.x), solution.objective, lams, strict=True):
+        assert value == pytest.approx(objective(x, lam))
+        assert value < 0.9 * objective(y, lam)
+
+
+def test_signals_are_solved_in_one_step_and_meet_their_optimality_conditions():
+    rng = np.random.default_rng(0)
+    noisy = (rng.standard_normal((6, 200)) * (rng.random((6, 200)) < 0.05)).cumsum(1)
+    noisy += 0.3 * rng.standard_normal(noisy.shape)
+    y = np.vstack([noisy, noisy.round(), np.linspace(0, 9, 200), np.arange(200) % 2])
+    lam = np.array([[0.01], [0.5], [2], [50]])
+    solution = total_variation(y, lam).check()
+    assert solution.iterations.max() == 1
+    x, lam = np.asarray(solution.x), lam[..., None]
+    p, jumps = np.cumsum(x - y, -1) / lam, np.diff(x)
+    assert abs(p).max() < 1 + 1e-9 and abs(p[..., -1]).max() < 1e-9
+    assert abs(abs(jumps) - p[..., :-1] * jumps).max() < 1e-9
+
+
 @pytest.mark.slow
 def test_a_volume_agrees_with_clarabel():
     case = denoising((4, 3, 5), isotropic=True)

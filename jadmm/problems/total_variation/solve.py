@@ -82,6 +82,7 @@ class TotalVariation(SplitProblem):
     def certify(self, before: SplitState, state: SplitState) -> Certificate:
         x, z, y, rho = state
         objective, lam, jumps = self._objective(state)
+        reported = self.report(state).objective
         stationarity = x - self.signal + differences_adjoint(y)
         Dx = differences(x)
         terms = (
@@ -92,19 +93,25 @@ class TotalVariation(SplitProblem):
         )
         (dual, slack, primal, mass), _ = sums_and_maxima(tuple(term.ravel() for term in terms))
         slack = jnp.maximum(slack, 0)
-        gap = dual / 2 + slack
+        gap = dual / 2 + slack + jnp.where(lam < self.lam, jnp.maximum(reported - objective, 0), 0)
         eps = jnp.finfo(x.dtype).eps
-        floor = eps * mass * (x.ndim * lam + eps * mass / x.size)
+        rounding = eps**2 * tree.vdot(self.signal, self.signal)
+        error = Error(gap, reported, eps * mass * x.ndim * lam + rounding)
         # Balance the two halves of the gap. Without the curvature of isotropic TV, the slack
         # lags behind the residual that it comes from, and following it would overshoot.
         lagging = slack / 2 if self.isotropic else 10 * rho * primal
         rho = jnp.clip(rho * jnp.clip((lagging / dual) ** 0.15, 0.5, 2), 1e-2, 1e12)
-        measures = objective, jnp.sqrt(primal), jnp.sqrt(dual), gap
-        excess = Error(gap, objective, eps**2 * tree.vdot(self.signal, self.signal))
-        return Certificate(state, *measures, (Error(gap, objective, floor),), excess, hint=rho)
+        measures = reported, jnp.sqrt(primal), jnp.sqrt(dual), gap
+        return Certificate(state, *measures, (error,), Error(gap, reported, rounding), hint=rho)
 
     def report(self, state: SplitState) -> Report:
-        return Report(state.x + self.level, state.z, state.y, self._objective(state)[0])
+        objective, lam, jumps = self._objective(state)
+        length, mean = jnp.sum(jumps), jnp.mean(self.signal)
+        objective += jnp.where(length > 0, (self.lam - lam) * length, 0)
+        spread = tree.vdot(self.signal - mean, self.signal - mean) / 2
+        flat = (lam < self.lam) & (spread <= objective)
+        x, z, objective = tree.where(flat, (mean, 0, spread), (state.x, state.z, objective))
+        return Report(x + self.level, z, state.y, objective)
 
     def equation(self, state: SplitState, report: Report, usable: jax.Array) -> Equation:
         return equation_at(self.signal, self.lam, self.isotropic, state, usable)
@@ -112,7 +119,7 @@ class TotalVariation(SplitProblem):
     def _objective(self, state: SplitState) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The objective at x, the lam that it was taken at, and the length of each difference."""
         # Every lam above the largest multiplier has the same flat answer. A far larger one would
-        # only magnify the rounding in x.
+        # only magnify the rounding in x, so the steps are judged at this one.
         lam = jnp.minimum(self.lam, 2 * jnp.max(lengths(state.y, self.isotropic)))
         jumps = lengths(differences(state.x), self.isotropic)
         misfit = state.x - self.signal
