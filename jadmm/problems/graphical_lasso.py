@@ -1,4 +1,7 @@
-"""Sparse inverse covariance, by ADMM between the log-determinant and the ℓ₁ penalty."""
+"""Sparse inverse covariance, by ADMM between the log-determinant and the ℓ₁ penalty.
+
+An instance on which that crawls goes on by exact steps, a column at a time.
+"""
 
 from typing import Any, ClassVar
 
@@ -7,17 +10,30 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from jadmm import driver, inputs
-from jadmm.driver import Argument, Cases, Certificate, Equation, Error, Report, positive_or_one
+from jadmm import driver, inputs, loop
+from jadmm.driver import (
+    Advance,
+    Argument,
+    Cases,
+    Certificate,
+    Equation,
+    Error,
+    Phase,
+    Report,
+    positive_or_one,
+)
 from jadmm.linalg import tree
-from jadmm.linalg.lapack import cholesky, eigh
+from jadmm.linalg.lapack import cholesky, cholesky_solve, eigh
 from jadmm.linalg.products import matmul
-from jadmm.methods.relaxed import SplitState, matched_rho
+from jadmm.methods import columnwise
+from jadmm.methods.relaxed import Admm, SplitState, matched_rho
 from jadmm.problems import shapes
 from jadmm.problems.splitting import MAX_ITER, SplitProblem
 from jadmm.solution import Solution, Status
 
 RELAXATION = 1.7
+# A sweep over n columns costs about n steps of ADMM, which first has what ten sweeps would cost.
+_LEAST_STEPS, _SWEEPS = 200, 10
 
 
 class GraphicalLasso(SplitProblem):
@@ -50,6 +66,13 @@ class GraphicalLasso(SplitProblem):
         eye, bound = self._eye(), self._bound()
         return SplitState(eye, eye, jnp.clip(-self.S, -bound, bound), jnp.asarray(0.5, eye.dtype))
 
+    def phases(self, options: inputs.Options) -> tuple[Phase, ...]:
+        if options.rho is not None:
+            return super().phases(options)
+        finish = Sweeps(self)
+        budget = jnp.where(finish.possible, _LEAST_STEPS + _SWEEPS * len(self.S), options.max_iter)
+        return Admm(self, options, self.burst, budget, self.cpu_width), finish
+
     def minimise(self, state: SplitState) -> jax.Array:
         _, z, y, rho = state
         values, Q = eigh(rho * z - y - self.S)
@@ -66,18 +89,24 @@ class GraphicalLasso(SplitProblem):
         x, z, y, rho = state
         n, eps = len(z), jnp.finfo(z.dtype).eps
         W = self.S + y
-        # As ⟨y, z⟩ is z's penalty, the gap is Σ(λ − 1 − log λ) over the eigenvalues of Wz. Near the
-        # answer a bound by Σ(λ − 1)² keeps the digits that log-determinants would lose.
+        # Where ⟨y, z⟩ is z's penalty, the gap is Σ(λ − 1 − log λ) over the eigenvalues of Wz. Near
+        # the answer a bound by Σ(λ − 1)² keeps the digits that log-determinants would lose.
         excess = matmul(W, z) - self._eye()
         spread = jnp.abs(tree.vdot(excess, excess.T))
         exact = jnp.trace(excess) - _log_det(z) - _log_det(W)
+        exact += 2 * eps * tree.norm(W) * tree.norm(z)
         gap = jnp.where(spread < 0.01, spread / (2 - 2 * jnp.sqrt(spread)), exact)
         gap = jnp.where(jnp.isnan(exact), jnp.inf, gap)
+        gap += tree.vdot(self._bound(z != 0) - y * jnp.sign(z), jnp.abs(z))
         size = tree.norm(x)
         floor = (4 * eps * tree.norm(W) * (size + tree.norm(y) / rho)) ** 2
-        # The objective falls without end along x if its linear part does not rise.
+        # The objective falls without end along x if its linear part does not rise. With a penalty,
+        # a matrix that is singular but for rounding still has an answer.
         slope = tree.vdot(self.S, x) + self._penalty(x)
-        unbounded = slope <= 4 * eps * tree.norm(self.S) * size
+        unbounded = slope <= jnp.where(self.lam > 0, -4, 4) * eps * tree.norm(self.S) * size
+        # These bracket the typical curvature of the log-determinant. At the answer the slope is n,
+        # and x is brought to that scale, or one that ran away would take rho down with it.
+        least, most = jnp.maximum(slope, n) ** 2 / (n * size * jnp.trace(x)), tree.vdot(W, W)
         return Certificate(
             state,
             self.report(state).objective,
@@ -85,8 +114,9 @@ class GraphicalLasso(SplitProblem):
             rho * tree.norm((z - before.z) / self.scale),
             gap,
             (Error(gap, n, floor),),
-            # These bracket the typical curvature of the log-determinant.
-            hint=jnp.clip(matched_rho(before, state), n / (size * jnp.trace(x)), tree.vdot(W, W)),
+            # The gap is that of a matrix one rounding from S, which z magnifies.
+            Error(gap + (eps * tree.norm(z)) ** 2, n, 0),
+            hint=jnp.clip(matched_rho(before, state), least, most),
             proofs=((unbounded, Status.DUAL_INFEASIBLE),),
         )
 
@@ -103,7 +133,7 @@ class GraphicalLasso(SplitProblem):
     def _equation(self, sign: jax.Array, point: jax.Array) -> tuple[jax.Array, Report]:
         """Stationarity on the support. Every other part of `point` is held at zero."""
         x = jnp.where(sign == 0, 0, (point + point.T) / 2)
-        inverse = jnp.linalg.inv(x)
+        inverse = cholesky_solve(cholesky(x), self._eye())
         y = (inverse + inverse.T) / 2 - self.S
         pull = jnp.where(sign == 0, 0, self._bound(sign != 0) * sign - y)
         return pull + point - x, self._report(x, y)
@@ -121,6 +151,33 @@ class GraphicalLasso(SplitProblem):
 
     def _penalty(self, x: jax.Array) -> jax.Array:
         return tree.vdot(self._bound(x != 0), jnp.abs(x))
+
+
+class Sweeps(Phase):
+    """Exact steps on each column in turn, from a y that makes S + y positive definite."""
+
+    idle_limit, pooling = 32, loop.Pooling(rare=True, cpu_width=1)
+
+    def __init__(self, problem: GraphicalLasso):
+        self.problem, S, bound = problem, problem.S, problem._bound()
+        apart = S - problem._eye()
+        # As far towards the identity as the bounds allow, in a straight line.
+        share = jnp.min(bound / jnp.abs(S), initial=1, where=(problem._eye() == 0) & (S != 0))
+        self.safe = jnp.clip(-share * apart, -bound, bound)
+        self.possible = jnp.isfinite(_log_det(S + self.safe))
+
+    def wanted(self, state: SplitState, best: SplitState) -> jax.Array:
+        return self.possible
+
+    def enter(self, state: SplitState, best: SplitState) -> SplitState:
+        return state._replace(z=self.problem._eye(), y=self.safe)
+
+    def advance(self, state: SplitState, best: SplitState, turn: loop.Round) -> Advance:
+        problem = self.problem
+        z, y = columnwise.sweep(problem.S, problem._bound(), state.z, state.y)
+        x = cholesky_solve(cholesky(problem.S + y), problem._eye())
+        after = SplitState((x + x.T) / 2, z, y, jnp.ones_like(state.rho))
+        return Advance(after._replace(rho=state.rho), problem.certify(state, after))
 
 
 def _log_det(matrix: jax.Array) -> jax.Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from jadmm import inputs
 from jadmm.driver import Certificate, Equation, Error, Report
@@ -18,10 +19,23 @@ from jadmm.prox.numerics import length
 from jadmm.solution import Solution, Status
 
 RELAXATION = 1.5
+# One entry may be this many times further off, for its size, than the whole.
+_ENTRY_LEEWAY = 50
 
 
 def _sum(terms: Sequence[Any]) -> Any:
     return functools.reduce(tree.add, terms)
+
+
+def _worst_entry(apart: Any, x: Any, v: Any, floor: jax.Array) -> Error:
+    """A norm would let an entry in large units hide a constraint on one in small units."""
+    apart, x, v = (jnp.abs(ravel_pytree(part)[0]) for part in (apart, x, v))
+    size = _ENTRY_LEEWAY * (x + v)
+    share = jnp.where(apart > floor, apart / (size + floor), 0)
+    worst = share == jnp.max(share, initial=0)
+    return Error(
+        jnp.max(apart, initial=0, where=worst), jnp.max(size, initial=0, where=worst), floor
+    )
 
 
 class ProjectIntersection(OverSets):
@@ -67,7 +81,9 @@ class ProjectIntersection(OverSets):
         )
         rho = jnp.clip(wanted, 1e-2, eps**-0.6)
         proofs = ((empty, Status.PRIMAL_INFEASIBLE),)
-        errors, merit = (primal, dual), primal.value + dual.value
+        rounding = eps * jnp.maximum(size, tree.norm(self.point))
+        worst = _worst_entry(apart, self.image(x), self.image(self.point), rounding)
+        errors, merit = (primal, dual, worst), primal.value + dual.value
         measures = distance, primal.value, dual.value, None
         return Certificate(state, *measures, errors, merit=merit, proofs=proofs, hint=rho)
 
