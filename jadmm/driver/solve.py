@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import chex
 import jax
+import numpy as np
 
 from jadmm import inputs, target
 from jadmm.driver import eager, program
@@ -30,6 +31,11 @@ class Argument(NamedTuple):
     ndim: int | None
     infinite: bool = False
     screened: bool = True
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        """The shape of its leading axes."""
+        return () if self.ndim is None else np.shape(self.value)[: np.ndim(self.value) - self.ndim]
 
 
 def solve(

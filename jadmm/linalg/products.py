@@ -39,12 +39,16 @@ def sums_and_maxima(
 
     Separate reductions are up to three kernels each on CPU. This is one, to run and to compile.
     """
-    combine = [lax.add] * len(terms) + [lax.max] * len(magnitudes)
-    operands = terms + magnitudes
+    dtype = (terms + magnitudes)[0].dtype
+    # Magnitudes are ordered as their bits are, with NaN last, and integers compare faster.
+    integer = np.dtype(f"i{dtype.itemsize}")
+    bits = tuple(lax.bitcast_convert_type(jnp.abs(jnp.maximum(a, 0)), integer) for a in magnitudes)
+    combine = [lax.add] * len(terms) + [lax.max] * len(bits)
     results = lax.reduce(
-        operands,
-        (np.zeros((), operands[0].dtype),) * len(combine),
+        terms + bits,
+        tuple(np.zeros((), a.dtype) for a in terms + bits),
         lambda left, right: tuple(op(a, b) for op, a, b in zip(combine, left, right, strict=True)),
         (0,),
     )
-    return results[: len(terms)], results[len(terms) :]
+    maxima = tuple(lax.bitcast_convert_type(a, dtype) for a in results[len(terms) :])
+    return results[: len(terms)], maxima

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jadmm.linalg import products
@@ -47,6 +48,17 @@ def largest(score: jax.Array, count: int, halvings: int = 8) -> jax.Array:
     one = jnp.ones_like(score[0])
     level, _ = lax.fori_loop(0, halvings, halve, (one, one / 2))
     return positions(score >= level, count)
+
+
+def greatest(score: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The maximum and its index, without the rule for NaN that makes `argmax` much slower."""
+
+    def greater(left: tuple, right: tuple) -> tuple:
+        wins = left[0] > right[0]
+        return lax.select(wins, left[0], right[0]), lax.select(wins, left[1], right[1])
+
+    start = np.array(-np.inf, score.dtype), np.int32(0)
+    return lax.reduce((score, jnp.arange(len(score), dtype=jnp.int32)), start, greater, (0,))
 
 
 def take(vector: jax.Array, index: jax.Array) -> jax.Array:

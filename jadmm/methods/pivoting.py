@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import loop
+from jadmm.linalg import select
 from jadmm.linalg.products import matvec
 from jadmm.prox.weighted import Penalty
 
@@ -126,17 +127,17 @@ def descend(
         gain = jnp.where(pulled | surplus, descent * descent / curvature, 0)
         score = jnp.where(clear & (z != 0), (1 + curvature) / eps**2, gain)
         score = jnp.where(swept, 0, score)
-        j = lax.argmax(score, 0, jnp.int32)
+        top, j = select.greatest(score)
         slope, bend, own = _at(descent, j), _at(curvature, j), index == j
-        going = (_at(score, j) > 0) & (state.left > 0)
+        going = (top > 0) & (state.left > 0)
 
         way = jnp.where(slope < 0, -1, jnp.ones_like(slope))
         rate = way * jnp.where(own, -1, tableau.row(j, swept))
         facing = jnp.where(own, jnp.sign(z), side)
         reach = jnp.where(penalty.kinked & (facing * rate > 0), jnp.maximum(z / rate, 0), jnp.inf)
-        i = lax.argmin(reach, 0, jnp.int32)
-        blocked = going & (_at(reach, i) < jnp.abs(slope) / bend)
-        length = jnp.where(blocked, _at(reach, i), jnp.where(going, jnp.abs(slope) / bend, 0))
+        nearest, i = select.greatest(-reach)
+        blocked = going & (-nearest < jnp.abs(slope) / bend)
+        length = jnp.where(blocked, -nearest, jnp.where(going, jnp.abs(slope) / bend, 0))
 
         stopped, joins = blocked & (index == i), going & ~blocked & _at(clear, j)
         move = jnp.where(stopped, -x, jnp.where(swept | own, move - length * rate, move))
@@ -163,10 +164,16 @@ def descend(
     swept = end.side != 0
     unswept = jnp.where(x + end.move == 0, 0, jnp.inf)
     trace = jnp.sum(jnp.where(swept, jnp.abs(end.tableau.diagonal), unswept))
-    # An inverse near the limit of the dtype has no digit left.
-    flatness = jnp.where(trace * jnp.max(least) < 0.1, 2 * trace, jnp.inf)
+    flatness = flatness_of(trace, size, jnp.max(least))
     steps = limit - jnp.maximum(end.left, ~end.left)
     return Descent(end.move, end.gain, flatness, (end.left < 0) & ~end.blurred, steps)
+
+
+def flatness_of(trace: jax.Array, size: int, least: jax.Array | None = None) -> jax.Array:
+    """A bound on an inverse's norm from its trace, if curvatures below `least` are rounding."""
+    least = 2 * size**0.5 * jnp.finfo(trace.dtype).eps if least is None else least
+    # An inverse near the limit of the dtype has no digit left.
+    return jnp.where((trace >= 0) & (trace * least < 0.1), 2 * trace, jnp.inf)
 
 
 def _at(array: jax.Array, i: jax.Array) -> jax.Array:

@@ -8,6 +8,7 @@ from jadmm import driver, inputs
 from jadmm.driver import Argument
 from jadmm.methods.relaxed import RELAXATION
 from jadmm.problems import shapes
+from jadmm.problems.lasso import path
 from jadmm.problems.lasso.problem import Lasso, LassoState
 from jadmm.problems.splitting import MAX_ITER
 from jadmm.solution import Solution
@@ -77,5 +78,8 @@ def lasso(
     data["lam"] = shapes.penalty("lam", lam)
     data["weights"] = Argument(weights, min(np.ndim(weights), 1), infinite=True)
     data["l2"] = Argument(l2, 0, infinite=True)
+    others = [a.batch for name, a in data.items() if name != "lam"]
     data["warm_start.x"] = Argument(warm and warm.x, 1, infinite=True, screened=False)
+    levels = path.levels(data["lam"].value, others)
+    data["the path of lam"] = Argument(levels, 1, infinite=True, screened=False)
     return driver.solve(Lasso, data, options, warm, positive=inputs.flag("positive", positive))

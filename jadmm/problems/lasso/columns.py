@@ -66,6 +66,10 @@ class Columns(Module):
             return rmatvec(self.gram, x)
         return self.adjoint(self.times(x))
 
+    def column(self, j: jax.Array) -> jax.Array:
+        column = lax.dynamic_index_in_dim(self.A, j, 1, keepdims=False)
+        return column if self.shared else column * take(self.scale, j)
+
     def chosen(self, index: jax.Array | None) -> jax.Array:
         """Some columns, or all for ``None``, as rows. Padding repeats the last column."""
         if index is None:

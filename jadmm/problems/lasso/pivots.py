@@ -120,7 +120,7 @@ class Precise(Pivots):
     A round certifies the point that it starts from, by how much its own solve gains.
     """
 
-    settle, patience, idle_limit = 1, 8, 8
+    settle, patience, idle_limit = 1, 32, 8
 
     def __init__(self, problem: Scaled, options: Options, size: int):
         super().__init__(problem, options, size)

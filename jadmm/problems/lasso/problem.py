@@ -12,6 +12,7 @@ from jadmm.linalg import tree
 from jadmm.problems.lasso import derivative, pivots
 from jadmm.problems.lasso.certificate import certify
 from jadmm.problems.lasso.columns import Columns
+from jadmm.problems.lasso.path import Path
 from jadmm.problems.lasso.scaled import Fit, Point, Scaled
 from jadmm.problems.lasso.steps import BURST, Iterates, Quick, Steady
 from jadmm.prox.weighted import Penalty
@@ -35,7 +36,7 @@ class LassoState(NamedTuple):
 class Lasso(Problem):
     """½‖Ax−b‖² + lam·Σ wᵢ|xᵢ| + (l2/2)‖x‖², over x ≥ 0 if `positive`.
 
-    `guess` is the x of a warm start.
+    `guess` is the x of a warm start, and `levels` every lam on the instance's path.
     """
 
     A: jax.Array
@@ -44,6 +45,7 @@ class Lasso(Problem):
     weights: jax.Array | None
     l2: jax.Array | None
     guess: jax.Array | None
+    levels: jax.Array | None
     positive: bool = static()
     scaled: Scaled = None  # type: ignore[assignment]
 
@@ -101,6 +103,8 @@ class Lasso(Problem):
         ladder: list[Phase] = [pivots.Pivots(scaled, options, size) for size in sizes]
         if n > sizes[0]:
             ladder.insert(n * min(m, n) >= _COSTLY_STEPS, Quick(scaled, options, rtol))
+        if self.levels is not None:
+            ladder.insert(0, Path(scaled, options, self.levels))
         return *ladder, *finish
 
     def report(self, point: Point) -> Report:
