@@ -32,7 +32,7 @@ def _compare(name, problem, floor):
     solvers |= {peer: make(problem) for peer, make in _peers(problem).items()}
     timings = measure_together({solver: peer.call for solver, peer in solvers.items()})
     found = {s: bounds(problem, peer.read_x(timings[s].result)) for s, peer in solvers.items()}
-    floor = np.max([floor, *(lower for lower, _ in found.values())], 0)
+    floor = np.nanmax([floor, *(lower for lower, _ in found.values())], 0)
     right = {
         s: np.mean(upper - floor <= TOLERANCE[dtype] * upper) for s, (_, upper) in found.items()
     }
