@@ -6,6 +6,7 @@ from jadmm.prox.boxes import Box, NonNegative, Point
 from jadmm.prox.calculus import Conjugate, Scaled, Shifted
 from jadmm.prox.diagonal import Linear, SquaredL2, Zero
 from jadmm.prox.envelope import MoreauEnvelope
+from jadmm.prox.exponential import ExponentialCone
 from jadmm.prox.function import Custom, Function
 from jadmm.prox.losses import Hinge, Huber, Logistic
 from jadmm.prox.norms import GroupL2, L2Norm
@@ -24,6 +25,7 @@ __all__ = [
     "Custom",
     "Differentiable",
     "ElasticNet",
+    "ExponentialCone",
     "Function",
     "GroupL2",
     "Halfspace",

@@ -159,6 +159,14 @@ CASES = [
     Case("Simplex", prox.Simplex(2.0), lambda x: [x >= 0, cp.sum(x) == 2], "TC"),
     Case("SecondOrderCone", prox.SecondOrderCone(), cone, "C", **KINK),
     Case(
+        "ExponentialCone",
+        prox.ExponentialCone(),
+        lambda x: [cp.rel_entr(x[1], x[2]) <= -x[0]],
+        "C",
+        np.zeros(3),
+        **KINK,
+    ),
+    Case(
         "PSDCone",
         prox.PSDCone(),
         lambda x: [matrix(x) >> 0, matrix(x) == matrix(x).T],
