@@ -16,6 +16,7 @@ from jadmm.methods.proximal_point import proximal_point
 from jadmm.methods.sharing import sharing
 from jadmm.problems.basis_pursuit import basis_pursuit
 from jadmm.problems.closest_points import closest_points
+from jadmm.problems.conic import Cones, conic
 from jadmm.problems.generalized_lasso import generalized_lasso
 from jadmm.problems.graphical_lasso import graphical_lasso
 from jadmm.problems.group_lasso import group_lasso
@@ -35,12 +36,14 @@ moved.register()
 __version__ = "0.1.0"
 
 __all__ = [
+    "Cones",
     "Solution",
     "Status",
     "admm",
     "augmented_lagrangian",
     "basis_pursuit",
     "closest_points",
+    "conic",
     "consensus",
     "douglas_rachford",
     "dual_ascent",

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jadmm import prox
+from jadmm import Cones, prox
 
 M, N, BATCH = 6, 4, 3
 X0 = np.zeros(N, np.float32)
@@ -48,6 +48,9 @@ SOLVERS = {
     "graphical_lasso": lambda s: lambda A, b: s(gram(A), b[0]),
     "toeplitz_covariance": lambda s: lambda A, b: s(gram(A) * b[0]),
     "qp": lambda s: lambda A, b: s(gram(A), b[:N], A, b - 1, b + 1),
+    "conic": lambda s: lambda A, b: s(
+        gram(A), b[:N], jnp.tile(A, (2, 1)), jnp.tile(b, 2), Cones(1, 2, [3], [2], 1)
+    ),
     "closest_points": lambda s: lambda A, b: s(prox.Affine(A[:2], b[:2]), prox.L1Ball(1.0), X0),
     "project_intersection": lambda s: lambda A, b: s(
         [prox.Halfspace(A[0], b[0]), prox.Simplex(), prox.L2Ball(1.0)], b[:N]

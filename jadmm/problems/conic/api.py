@@ -1,0 +1,134 @@
+"""`jadmm.conic`, and the checks of its arguments."""
+
+import math
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jadmm import driver, inputs
+from jadmm.problems.conic.cones import Cones
+from jadmm.problems.conic.problem import Conic
+from jadmm.problems.conic.state import ConicState
+from jadmm.problems.qp import qp
+from jadmm.solution import Solution
+
+RELAXATION = 1.7
+# Past these, one dense factor takes seconds and a solve takes dozens of them.
+_MOST_VARIABLES, _MOST_ENTRIES = 5000, 50_000_000
+
+
+def conic(
+    P: ArrayLike | None,
+    q: ArrayLike,
+    A: ArrayLike,
+    b: ArrayLike,
+    cones: Cones,
+    *,
+    atol: chex.Numeric | None = None,
+    rtol: chex.Numeric | None = None,
+    max_iter: int = 4000,
+    rho: chex.Numeric | None = None,
+    relaxation: chex.Numeric | None = RELAXATION,
+    warm_start: chex.ArrayTree = None,
+    history: bool = False,
+) -> Solution:
+    """Minimise ½xᵀPx + qᵀx subject to Ax + s = b, with s in the cones.
+
+    Leading axes broadcast as in NumPy. Factors are dense: a SciPy sparse matrix is converted, and
+    more than 5000 variables or 50 million entries of A are refused. With only zero and
+    non-negative cones, this calls `qp`, whose tolerances and state then apply.
+
+    Args:
+        P: Shape (..., n, n), positive semidefinite, or ``None``. Only its symmetric part counts.
+        q: Shape (..., n).
+        A: Shape (..., m, n).
+        b: Shape (..., m).
+        cones: The `Cones` that the m rows fall into.
+        atol: An instance has converged when each entry of Ax + s − b and of Px + q + Aᵀy is at
+            most atol + rtol·(the size of its terms), and the gap at most atol + rtol·|objective|.
+            The default is rtol/10 in the data's units for the first two, plus the rounding floor.
+        rtol: The default is 1e-4 in float32 and 1e-9 in float64.
+        max_iter: The limit on steps, of ADMM and of Newton's method together.
+        rho: A fixed penalty for ADMM on the equilibrated problem. ``None`` adapts it.
+        relaxation: Over-relaxation in (0, 2).
+        warm_start: An earlier solution or its state. The data may have changed.
+        history: Whether to record each check.
+
+    Returns:
+        A `Solution` in which `x` has shape (..., n), `z` is s, and `dual` is the y in the dual
+        cones with Px + q + Aᵀy = 0. An infeasible instance has its proof in
+        `state.primal_certificate`, and an unbounded one in `state.dual_certificate`.
+    """
+    if not isinstance(cones, Cones):
+        raise TypeError(
+            "cones must be a jadmm.Cones, such as Cones(zero=1, second_order=[3]), "
+            f"not a {type(cones).__name__}."
+        )
+    # By shape alone, before a sparse matrix is made dense.
+    check_size("A", getattr(A, "shape", ())[-2:])
+    A, q = inputs.as_array("A", A, 2, "(..., m, n)"), inputs.as_array("q", q, 1, "(..., n)")
+    b = inputs.as_array("b", b, 1, "(..., m)")
+    P = None if P is None else inputs.as_array("P", P, 2, "(..., n, n)")
+    _check_shapes(P, q, A, b, cones)
+    relaxation = RELAXATION if relaxation is None else relaxation
+    common: dict[str, Any] = dict(
+        atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
+    )
+    if cones.rows == cones.zero + cones.nonnegative:
+        return _as_qp(P, q, A, b, cones.zero, warm_start=warm_start, **common)
+    arguments = {
+        "A": driver.Argument(A, 2),
+        "P": driver.Argument(P, 2),
+        "q": driver.Argument(q, 1),
+        "b": driver.Argument(b, 1),
+    }
+    warm = inputs.warm_state(warm_start, ConicState)
+    return driver.solve(Conic, arguments, inputs.options(**common), warm, cones=cones)
+
+
+def check_size(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse a matrix of constraints that is too large for dense factors."""
+    if len(shape) == 2 and (shape[1] > _MOST_VARIABLES or math.prod(shape) > _MOST_ENTRIES):
+        raise ValueError(
+            f"{name} has shape {tuple(shape)}, which is too large for dense factors: the limit is "
+            f"{_MOST_VARIABLES} variables and {_MOST_ENTRIES:,} entries. Use a sparse solver, "
+            "such as Clarabel or SCS."
+        )
+
+
+def _as_qp(
+    P: chex.Array | None, q: chex.Array, A: chex.Array, b: chex.Array, zero: int, **options: Any
+) -> Solution:
+    dtype, n = inputs.working_dtype(P, q, A, b), q.shape[-1]
+    b = inputs.convert(b, dtype)
+    xp = jnp if isinstance(b, jax.Array) else np
+    lower = xp.concatenate([b[..., :zero], xp.full_like(b[..., zero:], -np.inf)], -1)
+    P = np.zeros((n, n), dtype) if P is None else P
+    solution = qp(P, inputs.convert(q, dtype), A, lower, b, **options)
+    return solution.replace(z=jnp.broadcast_to(b, solution.z.shape) - solution.z)
+
+
+def _check_shapes(
+    P: chex.Array | None, q: chex.Array, A: chex.Array, b: chex.Array, cones: Cones
+) -> None:
+    m, n = A.shape[-2:]
+    check_size("A", (m, n))
+    if m != cones.rows:
+        remedy = "Pass A.T." if n == cones.rows else "A psd cone of order k takes k(k+1)/2."
+        raise ValueError(f"A has {m} rows, but the cones take {cones.rows}. {remedy}")
+    inputs.check_rows(A, b)
+    if q.shape[-1] != n or n == 0:
+        transposed = q.ndim > 1 and q.shape[-2] == n
+        remedy = "Put a batch on the first axis: pass q.T." if transposed else "Give each one."
+        raise ValueError(
+            f"q has {q.shape[-1]} entries on its last axis, but A has {n} columns. {remedy}"
+        )
+    if P is not None and P.shape[-2:] != (n, n):
+        raise ValueError(
+            f"P must have shape (..., {n}, {n}) to match A's columns, but its shape is {P.shape}. "
+            "For a linear objective, pass P=None."
+        )

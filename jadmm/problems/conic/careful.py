@@ -1,0 +1,154 @@
+"""The careful rounds: the method of multipliers, which converges from anywhere or finds a ray."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jadmm import loop
+from jadmm.driver import Advance, Phase
+from jadmm.inputs import Options
+from jadmm.linalg import lapack, tree
+from jadmm.linalg.products import dot, matvec
+from jadmm.methods import multipliers
+from jadmm.methods.multipliers import Iterate
+from jadmm.problems.conic import newton
+from jadmm.problems.conic.certificate import (
+    Answer,
+    Rays,
+    certify,
+    examine,
+    largest,
+    ray_slack,
+    relative_tolerance,
+)
+from jadmm.problems.conic.data import FAR, Data, Point
+from jadmm.problems.conic.state import Run
+from jadmm.solution import Status
+
+_SUBPROBLEM_STEPS = 33
+
+
+class _Model(NamedTuple):
+    """The program as a `multipliers.Model`, where the projection rounds y by `blur`."""
+
+    data: Data
+    blur: jax.Array
+
+    def stationarity(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        return self.data.stationarity(x, y)
+
+    def bend(self, x: jax.Array, d: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        curvature = jnp.maximum(dot(d, self.data.bent(d)), 0)
+        return lambda t: t * curvature
+
+    def D(self, x: jax.Array) -> jax.Array:
+        return matvec(self.data.A, x)
+
+    def offset(self) -> jax.Array:
+        return self.data.b
+
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.data.split(v, z, rho)
+
+    def solve_hessian(self, at: Iterate, rhs: jax.Array) -> jax.Array:
+        split = self.data.product.split(-(at.y + at.rho * at.z))
+        lower = newton.factor(self.data, split, lambda slope: at.rho * (1 - slope), at.sigma)
+        return lapack.cholesky_solve(lower, rhs)
+
+    def rounding(self, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        rows, columns = self.data.terms(x, y)
+        return self.data.eps * rows, self.data.eps * columns + self.blur
+
+
+class _Search(NamedTuple):
+    iterate: Iterate
+    rays: Rays
+    has_ray: jax.Array  # Whether the ray of x is proved, so that only feasibility is in question.
+
+
+class Careful(Phase):
+    """Rounds that each solve one subproblem, and try to finish from there."""
+
+    burst = _SUBPROBLEM_STEPS + newton.STEPS
+    idle_limit = 30
+
+    def __init__(self, data: Data, options: Options):
+        m, n = data.A.shape
+        self.data, self.options = data, options
+        self.pooling = loop.Pooling(rare=True, cpu_width=1, scratch=2 * n * (m + n))
+
+    def enter(self, run: Run, best: Answer) -> _Search:
+        # Where there is no solution, ADMM has run so far off that rounding would hide the ray.
+        near, no = largest(run.point.x, run.point.y) < FAR, jnp.asarray(False)
+        point = tree.where(near, run.point, tree.zeros_like(run.point))
+        return _Search(_begin(point), Rays(*run.rays, no, no), no)
+
+    def advance(self, search: _Search, best: Answer, turn: loop.Round) -> Advance:
+        data, has_ray = self.data, search.has_ray
+        allowed = jnp.where(turn.live, turn.steps, 0)
+        target = data.replace(q=jnp.where(has_ray, 0, data.q))
+        end, steps = _subproblem(target, search.iterate, jnp.minimum(allowed, _SUBPROBLEM_STEPS))
+        point = Point(end.x, -end.z, end.y)
+
+        rays = examine(data, point, end.y_move, end.x_move)
+        infeasible = rays.infeasible & search.rays.infeasible
+        rows, terms = data.residuals(point)[0], data.terms(end.x, end.y)[0]
+        feasible = jnp.all(jnp.abs(rows) <= ray_slack(data) * (1 + terms))
+        unbounded = has_ray & feasible & ~infeasible
+        rays = rays._replace(x=jnp.where(has_ray, search.rays.x, rays.x))
+        proved = has_ray | (rays.unbounded & search.rays.unbounded)
+        # A ray makes the problem unbounded only if it has a feasible point. Start again without q
+        # to look for one, since x has run too far to tell.
+        end = tree.where(proved & ~has_ray, _begin(tree.zeros_like(point)), end)
+
+        limit = jnp.where(proved, 0, jnp.minimum(allowed - steps, newton.STEPS))
+        balance = (1 + largest(point.y)) / (1 + largest(point.x))
+        rtol = relative_tolerance(data, self.options)
+        point, more = newton.finish(data, point, balance, rtol, limit)
+        ends = (infeasible, Status.PRIMAL_INFEASIBLE), (unbounded, Status.DUAL_INFEASIBLE)
+        found = certify(data, point, self.options)
+        value = jnp.where(
+            infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, data.objective(point.x))
+        )
+        found = found._replace(point=Answer(point, value), proofs=ends)
+        return Advance(_Search(end, rays, proved), found, steps + more)
+
+    def leave(self, search: _Search, entered: Run) -> Run:
+        at = search.iterate
+        return entered._replace(point=Point(at.x, -at.z, at.y), rays=search.rays[:2])
+
+
+def _begin(point: Point) -> Iterate:
+    return multipliers.begin(point.x, -point.s, point.y, jnp.ones_like(point.x[0]))
+
+
+def _subproblem(data: Data, at: Iterate, limit: jax.Array) -> tuple[Iterate, jax.Array]:
+    """Newton steps until a subproblem is solved, and their number."""
+
+    def curved_size(at: Iterate) -> jax.Array:
+        cones = data.product.cones
+        return largest(at.z[cones.zero + cones.nonnegative :])
+
+    def slope(at: Iterate) -> jax.Array:
+        return largest(data.stationarity(at.x, at.y) + at.sigma * at.x_move)
+
+    def step(carry: tuple[Iterate, jax.Array]) -> tuple[Iterate, jax.Array]:
+        last, steps = carry
+        at = multipliers.step(_Model(data, data.eps * last.rho * curved_size(last)), last)
+        # A long move of y may be a ray, and what is left of the gradient is a defect in its proof.
+        move = largest(at.y_move)
+        rough = (move > 1) & (slope(at) > ray_slack(data) * move / 10)
+        gaining = last.solved | (slope(at) < 0.9 * slope(last))
+        return at._replace(solved=at.solved & ~(rough & gaining)), steps + 1
+
+    # A curved cone must add y to rho·z before it projects, so too large a rho rounds y away.
+    most = data.eps**-0.33 * (1 + largest(at.y)) / (1 + curved_size(at))
+    at = at._replace(rho=jnp.where(at.solved, jnp.minimum(at.rho, most), at.rho))
+    return lax.while_loop(
+        lambda carry: (carry[1] < limit) & ((carry[1] == 0) | ~carry[0].solved),
+        step,
+        loop.varying((at, jnp.int32(0))),
+    )

@@ -1,0 +1,78 @@
+"""The cone program as the driver sees it."""
+
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+
+from jadmm.driver import Cases, Certificate, Equation, Phase, Problem, Report
+from jadmm.inputs import Options
+from jadmm.linalg import tree
+from jadmm.loop import record
+from jadmm.problems.conic import derivative
+from jadmm.problems.conic.careful import Careful
+from jadmm.problems.conic.certificate import TOLERANCES, Answer, certify, normalised
+from jadmm.problems.conic.cones import Cones
+from jadmm.problems.conic.data import FAR, Data, Point
+from jadmm.problems.conic.projection import Product
+from jadmm.problems.conic.quick import Quick
+from jadmm.problems.conic.state import ConicState, Run
+from jadmm.solution import Status
+
+
+class Conic(Problem):
+    """One instance. What depends on P and A alone is done once for a batch that shares them."""
+
+    data: Data
+
+    tolerances: ClassVar = TOLERANCES
+    has_gap: ClassVar = True
+    spacing: ClassVar = 2
+
+    @classmethod
+    def of(  # type: ignore[override]
+        cls, A: jax.Array, P: jax.Array | None, q: jax.Array, b: jax.Array, cones: Cones
+    ) -> Self:
+        return cls(Data.of(P, q, A, b, Product(cones)))
+
+    def faults(self) -> Cases:
+        return ((~self.data.is_convex(), Status.INVALID),)
+
+    def init(self, options: Options) -> Run:
+        x, y = tree.zeros_like((self.data.q, self.data.b))
+        rho = jnp.asarray(1 if options.rho is None else options.rho, x.dtype)
+        # With no slack at first, a distant bound would pull x towards it.
+        slack = self.data.product.split(self.data.b).s
+        slack = jnp.where(self.data.product.largest(jnp.abs(slack)) > FAR, slack, 0)
+        return Run(Point(x, slack, y), rho, (y, x))
+
+    def resume(self, warm: ConicState, cold: Run, options: Options) -> Run:
+        x, s, y = self.data.from_user(Point(*warm[:3]))
+        rho = warm.rho if options.rho is None else cold.rho
+        # The certificate trusts that s and y are in their cones, which a user's state need not be.
+        s, y, _ = self.data.product.split(rho * s - y)
+        # The iterates of a problem with no solution have run far off along its certificate.
+        usable = tree.every([warm.primal_certificate == 0, warm.dual_certificate == 0, rho > 0])
+        return tree.where(usable, Run(Point(x, s / rho, y), rho, cold.rays), cold)
+
+    def opening(self, run: Run, options: Options, warm: bool) -> Certificate:
+        return certify(self.data, run.point, options)
+
+    def phases(self, options: Options) -> tuple[Phase, ...]:
+        return Quick(self.data, options), Careful(self.data, options)
+
+    def report(self, answer: Answer) -> Report:
+        return Report(*self.data.for_user(answer.point), answer.objective)
+
+    def export(self, run: Run, answer: Answer, status: jax.Array) -> ConicState:
+        y_ray, x_ray = run.rays
+        x_ray, _, y_ray = self.data.for_user(Point(x_ray, y_ray, y_ray))
+        return ConicState(
+            *self.data.for_user(tree.where(record.is_running(status), run.point, answer.point)),
+            run.rho,
+            jnp.where(status == Status.PRIMAL_INFEASIBLE.value, normalised(y_ray), 0),
+            jnp.where(status == Status.DUAL_INFEASIBLE.value, normalised(x_ray), 0),
+        )
+
+    def equation(self, answer: Answer, report: Report, usable: jax.Array) -> Equation:
+        return derivative.equation(self.data, answer.point, usable)

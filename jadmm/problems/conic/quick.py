@@ -1,0 +1,102 @@
+"""The quick rounds, which finish nearly every instance: a burst of ADMM, then Newton's method."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jadmm import loop
+from jadmm.driver import Advance, Phase
+from jadmm.inputs import Options
+from jadmm.linalg import lapack
+from jadmm.linalg.products import matmul, matvec, rmatvec
+from jadmm.methods import multipliers, relaxed
+from jadmm.methods.relaxed import SplitState
+from jadmm.problems.conic import newton
+from jadmm.problems.conic.certificate import Answer, certify, relative_tolerance
+from jadmm.problems.conic.data import Data, Point
+from jadmm.problems.conic.state import Run
+from jadmm.prox import eigen
+
+_ADMM_STEPS, _ROUNDS = 25, 8
+# An equality is always active, so it takes a penalty this many times larger.
+_EQUALITY = 100
+
+
+class Factor(NamedTuple):
+    """A basis in which P and AᵀRA + sigma·I are diagonal, with a sum of I.
+
+    It inverts any combination of the two, so it serves a batch whose weights and rho all differ.
+
+    Attributes:
+        stiffness: The diagonal of R.
+        basis: The basis, as columns.
+        share: The diagonal of P in it.
+    """
+
+    stiffness: jax.Array
+    basis: jax.Array
+    share: jax.Array
+
+    @classmethod
+    def of(cls, data: Data) -> Self:
+        P, A, (m, n) = data.P, data.A, data.A.shape
+        stiffness = jnp.ones(m, A.dtype).at[: data.product.cones.zero].set(_EQUALITY)
+        eye = jnp.eye(n, dtype=A.dtype)
+        total = matmul(A.T * stiffness[None], A) + (0 if P is None else P)
+        total += eye * (multipliers.first_sigma(data.eps) + 8 * data.eps * jnp.trace(total))
+        root = lapack.solve_triangular(lapack.cholesky(total), eye, lower=True)
+        if P is None:
+            return cls(stiffness, root.T, jnp.zeros(n, A.dtype))
+        share, Q = eigen.eigh(matmul(matmul(root, P), root.T))
+        return cls(stiffness, matmul(root.T, Q), jnp.clip(share, 0, 1 - 8 * data.eps))
+
+
+class _Updates(NamedTuple):
+    """ADMM's updates for Ax − b = z, with a proximal term on x, at the penalties rho·R."""
+
+    data: Data
+    factor: Factor
+    rho: jax.Array
+
+    def minimise(self, state: SplitState) -> jax.Array:
+        # As a correction to x, so that the factor's rounding does not move the fixed point.
+        (x, z, y, penalty), (_, basis, share) = state, self.factor
+        gradient = self.data.stationarity(x, y + penalty * (self.image(x) - z))
+        diagonal = self.data.weight * share + self.rho * (1 - share)
+        return x - matvec(basis, rmatvec(basis, gradient) / diagonal)
+
+    def image(self, x: jax.Array) -> jax.Array:
+        return self.data.image(x)
+
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.data.split(v, z, rho)
+
+
+class Quick(Phase):
+    """The rounds. Where Newton's method does not help, ADMM goes on as if it had not run."""
+
+    burst = _ADMM_STEPS + newton.STEPS
+    budget = _ROUNDS * burst
+    pooling = loop.Pooling(cpu_width=32)
+
+    def __init__(self, data: Data, options: Options):
+        self.data, self.options, self.factor = data, options, Factor.of(data)
+
+    def advance(self, run: Run, best: Answer, turn: loop.Round) -> Advance:
+        data, options, ((x, s, y), rho) = self.data, self.options, run[:2]
+        updates, steps = _Updates(data, self.factor, rho), jnp.minimum(turn.steps, _ADMM_STEPS)
+        start = SplitState(x, -s, y, rho * self.factor.stiffness)
+        end = turn._replace(steps=steps, burst=_ADMM_STEPS).repeat(
+            lambda state: relaxed.step(updates, state, options.relaxation), start
+        )
+        limit = jnp.where(turn.live, turn.steps - steps, 0)
+        rtol = relative_tolerance(data, options)
+        point, more = newton.finish(data, Point(end.x, -end.z, end.y), rho, rtol, limit)
+        if options.rho is None:
+            free = data.product.cones.zero
+            rho = relaxed.matched_rho(*(at._replace(y=at.y[free:], rho=rho) for at in (start, end)))
+            # The rounds are few, so go twice as far as that cautious rule.
+            rho = jnp.where(rho > 0, rho * (rho / run.rho), run.rho)
+        found = certify(data, point, options)
+        return Advance(run._replace(point=point, rho=rho), found, steps + more)

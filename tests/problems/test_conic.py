@@ -1,0 +1,176 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jadmm
+from jadmm import Cones, Status
+from tests import contract
+from tests.problems import conic_cases as cases
+from tests.problems.conic_cases import CONES, FAMILIES, SIZES, batch
+from tests.reference import assert_close
+
+slow = pytest.mark.slow
+DTYPES = [np.float64, pytest.param(np.float32, marks=slow)]
+# Minimise ½‖x‖² + qᵀx over the unit ball.
+BALL = Cones(second_order=[3])
+BALL_DATA = np.array([-3.0, -4.0]), np.eye(2), -np.eye(3, 2, -1), np.array([1.0, 0, 0])
+
+
+def ball(q, P, A, b, **options):
+    return jadmm.conic(P, q, A, b, BALL, **options)
+
+
+def solve(program, dtype=np.float64, **options):
+    return jax.tree.map(np.asarray, jadmm.conic(*program.data(dtype), CONES, **options))
+
+
+def violation(v, dual=False):
+    """How far a vector is from the inequalities that define the cones, or their duals."""
+    parts = np.split(np.asarray(v, float), np.cumsum(SIZES)[:-1])
+    found = [0 if dual else np.abs(parts[:2]).max(), -np.min(parts[2:6])]
+    found += [np.linalg.norm(part[1:]) - part[0] for part in parts[6:9]]
+    for k, part in zip(CONES.psd, parts[9:11], strict=True):
+        matrix = np.zeros((k, k))
+        matrix[np.triu_indices(k)] = part / cases.triangle(np.ones((k, k)))
+        found.append(-np.linalg.eigvalsh(matrix, "U")[0])
+    # Each member of the exponential cone has a non-negative product with each ray of its dual.
+    ratio = np.linspace(-30, 30, 6001)
+    rays = [ratio, ratio**0, np.exp(ratio)] if dual else [-(ratio**0), ratio - 1, np.exp(-ratio)]
+    found += [-np.min(part @ (rays / np.linalg.norm(rays, axis=0))) for part in parts[11:]]
+    return max(found) / np.abs(v).max()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_converged_means_optimal_and_feasible_row_by_row(family, dtype):
+    program = batch(FAMILIES[family])
+    solution, tolerance = solve(program, dtype).check(), 1e-3 if dtype == np.float32 else 1e-8
+    assert solution.x.dtype == solution.dual.dtype == solution.objective.dtype == dtype
+    x, best = solution.x.astype(float), program.objective(program.x)
+    np.testing.assert_allclose(program.objective(x), best, rtol=tolerance)
+    np.testing.assert_allclose(solution.objective, best, rtol=tolerance)
+    terms = program.A * x[:, None]
+    residual = terms.sum(-1) + solution.z - program.b
+    assert np.all(np.abs(residual) <= tolerance * (np.abs(terms).sum(-1) + np.abs(program.b)))
+    for s, y in zip(solution.z, solution.dual, strict=True):
+        assert max(violation(s), violation(y, dual=True)) < 100 * np.finfo(dtype).eps
+    if family == "definite":
+        assert_close((x, solution.z, solution.dual), program[4:], 10 * tolerance)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_problems_without_a_solution_return_their_proofs(dtype):
+    slack = 1e-3 if dtype == np.float32 else 1e-7
+    program = batch(cases.infeasible)
+    solution = solve(program, dtype)
+    assert (solution.status == Status.PRIMAL_INFEASIBLE).all() and (
+        solution.objective == np.inf
+    ).all()
+    for A, b, v in zip(program.A, program.b, solution.state.primal_certificate, strict=True):
+        assert np.abs(v @ A).max() < 10 * slack and v @ b < -0.1 and violation(v, True) < slack
+    program = batch(cases.unbounded)
+    solution = solve(program, dtype)
+    assert (solution.status == Status.DUAL_INFEASIBLE).all() and (
+        solution.objective == -np.inf
+    ).all()
+    for P, q, A, d in zip(*program[:3], solution.state.dual_certificate, strict=True):
+        assert np.abs(P @ d).max() < slack and q @ d < -0.1 and violation(-A @ d) < slack
+    # A ray does not make an infeasible problem unbounded.
+    program.A[:, 0], program.b[:, 0] = 0, 1
+    assert set(solve(program, dtype).status) <= {Status.PRIMAL_INFEASIBLE, Status.STALLED}
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_small_conflict_is_not_hidden_by_a_large_row_elsewhere(dtype):
+    def make(rng):
+        program = cases.infeasible(rng, margin=0.02)
+        return program._replace(b=program.b + 1e4 * (np.arange(cases.M) == 5))
+
+    allowed = [Status.PRIMAL_INFEASIBLE] + [Status.STALLED] * (dtype == np.float32)
+    assert np.isin(solve(batch(make), dtype).status, allowed).all()
+
+
+def test_bad_instances_fail_alone():
+    program = batch(cases.planted)
+    program.A[1, 7, 0], program.P[2, 0, 0], program.b[3, 0] = np.nan, np.inf, np.inf
+    program.P[4] -= 0.5 * np.eye(cases.N)
+    solution = solve(program)
+    assert solution.status.tolist() == [0, *[Status.NON_FINITE] * 3, Status.INVALID, 0, 0, 0]
+    assert np.isnan(solution.x[1:5]).all() and not solution.iterations[1:5].any()
+    assert_close(solution.x[5:], program.x[5:], 1e-7)
+
+
+@slow
+def test_a_tolerance_below_rounding_stalls_early_at_a_good_point():
+    solution = ball(*(np.float32(value) / 7 for value in BALL_DATA), atol=0, rtol=1e-12)
+    assert solution.status == Status.STALLED and solution.iterations < 1000
+    np.testing.assert_allclose(solution.x, [0.6, 0.8], atol=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("check", [c for c in contract.CHECKS if c != contract.check_derivatives])
+def test_the_contract(check):
+    check(ball, BALL_DATA)
+
+
+@slow
+def test_derivatives_in_all_the_data_through_every_cone():
+    data = cases.planted(np.random.default_rng(0)).data()
+    contract.check_derivatives(functools.partial(jadmm.conic, cones=CONES), data, step=1e-6)
+
+
+@slow
+def test_a_repeated_cone_leaves_the_derivative_alone():
+    q, P, A, b = BALL_DATA
+    twice = Cones(second_order=[3, 3])
+    found = jax.jit(jax.jacrev(lambda q: jadmm.conic(P, q, np.r_[A, A], np.r_[b, b], twice).x))(q)
+    np.testing.assert_allclose(found, (np.outer(q, q) / 25 - np.eye(2)) / 5, atol=1e-7)
+
+
+def test_a_batch_that_shares_its_matrices_factors_them_once():
+    q, P, A, b = BALL_DATA
+    text = jax.jit(lambda q, b: ball(q, P, A, b).x).lower(np.tile(q, (7, 1)), np.tile(b, (7, 1)))
+    (call,) = (line for line in text.as_text().splitlines() if "syevd" in line)
+    assert "tensor<2x2xf64>" in call and "7x" not in call
+
+
+def test_the_first_two_cones_go_to_qp_in_these_conventions():
+    A, b = scipy.sparse.csr_array([[1.0, 1], [-1, 0], [0, -1]]), [1, 0, 0]
+    solution = jadmm.conic(None, [1, 2], A, b, Cones(zero=1, nonnegative=2)).check()
+    assert_close(
+        (solution.x, solution.z, solution.dual),
+        np.split(np.r_[1, 0, 0, 1, 0, -1, 0, 1], [2, 5]),
+        1e-7,
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"cones": {"q": [3]}}, "must be a jadmm.Cones"),
+        ({"cones": Cones(psd=[3])}, "3 rows, but the cones take 6"),
+        ({"A": np.ones((2, 3))}, "Pass A.T"),
+        ({"q": np.ones((2, 5))}, "pass q.T"),
+        ({"b": np.ones(4)}, "b has 4 entries"),
+        ({"P": np.eye(3)}, "P must have shape"),
+        ({"A": scipy.sparse.eye_array(10**6)}, "too large"),
+        ({"q": np.ones((4, 2)), "b": np.ones((5, 3))}, "do not broadcast"),
+    ],
+)
+def test_bad_arguments_are_named(change, message):
+    given = dict(zip("qPAb", BALL_DATA, strict=True), cones=BALL)
+    with pytest.raises((TypeError, ValueError), match=message):
+        jadmm.conic(**given | change)
+
+
+def test_cones_are_checked_and_static():
+    for sizes in ({"zero": -1}, {"psd": 3}, {"second_order": [0]}, {"exponential": 1.5}):
+        with pytest.raises((TypeError, ValueError), match=next(iter(sizes))):
+            Cones(**sizes)
+    assert (
+        jax.jit(lambda cones: jnp.zeros(cones.rows))(Cones(1, 2, np.array([3]), [2], 1)).size == 12
+    )
