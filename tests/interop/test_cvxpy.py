@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from jadmm import Status
-from jadmm.interop.cvxpy import _STATUSES, JADMM
+from jadmm.interop.cvxpy import JADMM
+from jadmm.interop.cvxpy.solver import _STATUSES
+from tests.interop.models import MODELS, UNSOLVABLE, clarabel
 
 
 def portfolio(aversion=2.0):
@@ -49,6 +51,32 @@ def test_values_and_duals_are_clarabels_with_x64_off(make):
         np.testing.assert_allclose(found.value, wanted.value, atol=1e-6)
     for found, wanted in zip(ours.constraints, theirs.constraints, strict=True):
         np.testing.assert_allclose(found.dual_value, wanted.dual_value, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name in ("ball", "softmax", "cut") else pytest.mark.slow)
+        for name in MODELS | UNSOLVABLE
+    ],
+)
+def test_a_cone_program_has_clarabels_status_values_and_duals(name):
+    (ours, _), (theirs, _) = ((MODELS | UNSOLVABLE)[name]() for _ in range(2))
+    assert ours.solve(solver=JADMM()) == pytest.approx(clarabel(theirs), abs=1e-7)
+    assert ours.status == theirs.status.removesuffix("_inaccurate")
+    assert (ours.status == cp.OPTIMAL) == (name in MODELS)
+    if name in MODELS:
+        assert ours.solution.opt_val == pytest.approx(theirs.value, abs=1e-7)
+        for found, wanted in zip(ours.variables(), theirs.variables(), strict=True):
+            np.testing.assert_allclose(found.value, wanted.value, atol=1e-4)
+        for found, wanted in zip(ours.constraints, theirs.constraints, strict=True):
+            np.testing.assert_allclose(found.dual_value, wanted.dual_value, atol=1e-4)
+
+
+def test_a_power_cone_is_refused():
+    x = cp.Variable(3)
+    with pytest.raises(cp.SolverError, match="power cone"):
+        cp.Problem(cp.Minimize(x[0]), [cp.PowCone3D(x[0], x[1], x[2], 0.3)]).solve(solver=JADMM())
 
 
 @pytest.mark.parametrize(("sign", "status"), [(1, cp.INFEASIBLE), (-1, cp.UNBOUNDED)])

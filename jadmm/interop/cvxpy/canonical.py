@@ -1,0 +1,141 @@
+"""A CVXPY problem's cone program, with its data as affine functions of the parameters."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cvxpy.reductions.chain import Chain
+from scipy.sparse import csr_array
+
+from jadmm.interop.cvxpy.solver import JADMM, OTHER_CONE, absent_bounds, cones_of
+from jadmm.problems.conic import Cones
+from jadmm.problems.conic.api import check_size
+
+Leaf = cp.Parameter | cp.Variable
+
+
+class Affine(NamedTuple):
+    """An array that is `constant` plus a sparse matrix times each of some flattened arguments."""
+
+    constant: np.ndarray
+    matrices: Sequence[csr_array]
+
+    def __call__(self, *arguments: jax.Array, dtype: np.dtype) -> jax.Array:
+        """Its value. It has only the batch axes of the arguments that it depends on."""
+        result = jnp.asarray(self.constant.ravel().astype(dtype))
+        for matrix, argument in zip(self.matrices, arguments, strict=True):
+            if matrix.nnz:
+                entries = matrix.tocoo()
+                terms = argument[..., entries.col]
+                terms *= jnp.broadcast_to(entries.data.astype(dtype), terms.shape)
+                batch = np.broadcast_shapes(result.shape[:-1], terms.shape[:-1])
+                result = jnp.broadcast_to(result, (*batch, self.constant.size))
+                result = result.at[..., entries.row].add(terms, indices_are_sorted=True)
+        return result.reshape(result.shape[:-1] + self.constant.shape)
+
+
+class Canonical(NamedTuple):
+    """The arguments of `conic` and the objective's constant, and each variable given x."""
+
+    P: Affine | None
+    q: Affine
+    A: Affine
+    b: Affine
+    offset: Affine
+    cones: Cones
+    variables: list[Affine]
+
+    @classmethod
+    def of(cls, problem: cp.Problem, parameters: list[Leaf], variables: list[Leaf]) -> Self:
+        """Run CVXPY's reductions, and read their tensors."""
+        data, chain = _reduced(problem)
+        program, cones = data[cp.settings.PARAM_PROB], cones_of(data)
+        m, n = cones.rows, program.x.size
+        check_size("The matrix of this problem's cone program", (m, n))
+        # Each tensor has a column for each entry of the parameters, and a last one for constants.
+        width = program.total_param_size + 1
+        readers = [
+            _placement(p, _new_id(chain, "param", p), program.param_id_to_col, width)
+            for p in parameters
+        ]
+        # An entry that a symmetric parameter holds twice is the mean of the two.
+        readers = [r.multiply(1 / np.maximum(r.sum(0), 1)[None]).T for r in readers]
+
+        def affine(rows: csr_array, shape: tuple[int, ...]) -> Affine:
+            matrices = [csr_array(rows @ reader) for reader in readers]
+            return Affine(rows[:, [width - 1]].toarray().reshape(shape), matrices)
+
+        costs, rows = csr_array(program.q), csr_array(program.A)
+        b = affine(rows[m * n :], (m,))
+        absent = absent_bounds(b.constant, cones)
+        b.constant[absent] = 1
+        by_rows = np.arange(m * n).reshape(n, m).T.ravel()
+        A = csr_array(-rows[by_rows].multiply(np.repeat(~absent, n)[:, None]))
+        placed = [
+            _placement(v, _new_id(chain, "var", v), program.var_id_to_col, n) for v in variables
+        ]
+        return cls(
+            None if program.P is None else affine(csr_array(program.P), (n, n)),
+            affine(costs[:n], (n,)),
+            affine(A, (m, n)),
+            b,
+            affine(costs[n:], ()),
+            cones,
+            [Affine(np.zeros(v.shape), [one]) for v, one in zip(variables, placed, strict=True)],
+        )
+
+
+def _reduced(problem: cp.Problem) -> tuple[dict, Chain]:
+    if problem.is_mixed_integer():
+        raise ValueError(
+            "A layer cannot have integer or boolean variables: its problem must be convex. "
+            "Relax them to an interval, such as 0 <= x <= 1."
+        )
+    if any(leaf.is_complex() for leaf in (*problem.variables(), *problem.parameters())):
+        raise ValueError(
+            "A layer's variables and parameters must be real. Write a complex one as two."
+        )
+    try:
+        # A copy has its own cache, which no earlier solve has filled with constants.
+        copy = cp.Problem(problem.objective, problem.constraints)
+        return copy.get_problem_data(JADMM(), enforce_dpp=True)[:2]
+    except cp.error.DPPError:
+        raise ValueError(
+            "The problem is not DPP, so its data are not affine in its parameters. Give a product "
+            "or any other function of parameters a cp.Parameter of its own, and compute it in JAX. "
+            "See https://www.cvxpy.org/tutorial/dpp."
+        ) from None
+    except cp.SolverError as error:
+        raise ValueError(OTHER_CONE) from error
+
+
+def _new_id(chain: Chain, kind: str, leaf: Leaf) -> tuple[int, bool]:
+    """A leaf's id in the cone program, and whether only its free entries are stored there."""
+    # CVXPY 1.8 keeps every id, and all the entries of a parameter.
+    renamed: dict = getattr(chain, f"compose_{kind}_id_map", dict)()
+    return renamed.get(leaf.id, [leaf.id])[0], kind == "var" or leaf.id in renamed
+
+
+def _placement(
+    leaf: Leaf, found: tuple[int, bool], starts: dict[int, int], width: int
+) -> csr_array:
+    """The matrix that fills a leaf's entries, row by row, from the vector in which it is stored."""
+    (new_id, packed), index = found, np.full(leaf.shape, -1)
+    if packed and any(leaf.attributes[name] for name in ("symmetric", "PSD", "NSD")):
+        i, j = np.triu_indices(leaf.shape[-1])
+        shape = (*leaf.shape[:-2], len(i))
+        index[..., i, j] = index[..., j, i] = np.arange(math.prod(shape)).reshape(shape, order="F")
+    elif packed and leaf.attributes["diag"]:
+        np.fill_diagonal(index, np.arange(len(index)))
+    elif packed and leaf.sparse_idx is not None:
+        index[leaf.sparse_idx] = np.arange(len(leaf.sparse_idx[0]))
+    else:
+        index = np.arange(leaf.size).reshape(leaf.shape, order="F")
+    # CVXPY drops a leaf that has no effect on the problem.
+    (rows,) = np.nonzero((index.ravel() >= 0) & (new_id in starts))
+    columns = starts.get(new_id, 0) + index.ravel()[rows]
+    return csr_array((np.ones(len(rows)), (rows, columns)), shape=(leaf.size, width))

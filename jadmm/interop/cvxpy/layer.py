@@ -1,0 +1,157 @@
+"""A CVXPY problem as a JAX function from its parameters to its variables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import chex
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jadmm import inputs
+from jadmm.interop.cvxpy.canonical import Canonical, Leaf
+from jadmm.interop.cvxpy.solver import checked
+from jadmm.problems.conic import conic
+from jadmm.prox.numerics import with_value
+from jadmm.solution import Solution, Status
+
+
+class Layer:
+    """Solves a CVXPY problem in JAX, with derivatives of every order in its parameters.
+
+    CVXPY runs once, here. A call is JAX operations alone, in the dtype of the values.
+
+    Args:
+        problem: A convex problem that is DPP.
+        parameters: All of its parameters, in the order in which a call gives their values.
+        variables: The variables whose values a call returns.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        parameters: Sequence[cp.Parameter],
+        variables: Sequence[cp.Variable],
+    ) -> None:
+        if not isinstance(problem, cp.Problem):
+            raise TypeError(f"problem must be a cvxpy.Problem, not a {type(problem).__name__}.")
+        self.parameters = _listed("parameters", parameters, problem.parameters())
+        self.variables = _listed("variables", variables, problem.variables())
+        given = {parameter.id for parameter in self.parameters}
+        if missing := [p for p in problem.parameters() if p.id not in given]:
+            raise ValueError(
+                f"parameters lacks {_names(missing)}. List every parameter of the problem, or "
+                "write a fixed one as a constant."
+            )
+        if not self.variables:
+            raise ValueError("variables is empty. List those whose values you want.")
+        self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        self._form = Canonical.of(problem, self.parameters, self.variables)
+        self._data = jax.jit(self._to_data, static_argnums=0)
+        self._answer = jax.jit(self._to_variables)
+
+    def __call__(self, *values: ArrayLike, **options: Any) -> tuple[jax.Array, ...]:
+        """The variables' values. To see whether each instance converged, call `solve`."""
+        return self.solve(*values, **options).x
+
+    def solve(
+        self, *values: ArrayLike, warm_start: chex.ArrayTree = None, **options: Any
+    ) -> Solution:
+        """Solve for the parameters' values, whose leading batch axes broadcast.
+
+        Args:
+            *values: One for each parameter. Of a symmetric one, only the symmetric part counts.
+            warm_start: An earlier solution of this layer, or its state.
+            **options: Those of `jadmm.conic`.
+
+        Returns:
+            A `Solution` whose `x` is the tuple of the variables' values, and whose `objective` is
+            the problem's own. The other fields are those of the cone program. An instance in which
+            a value has the wrong sign for its parameter is `INVALID`.
+        """
+        arrays = self._arrays(values)
+        # As in JAX, a Python number has no say in the dtype unless nothing else has.
+        dtype = inputs.working_dtype([a for a in arrays if not jax.typeof(a).weak_type])
+        (P, q, A, b), offset, valid = self._data(dtype, arrays)
+        solution = conic(P, q, A, b, self._form.cones, warm_start=warm_start, **checked(options))
+        x, objective, status = self._answer(
+            solution.x, solution.objective, solution.status, offset, valid
+        )
+        return solution.replace(x=x, objective=objective, status=status)
+
+    def _arrays(self, values: Sequence[ArrayLike]) -> list[chex.Array]:
+        if len(values) != len(self.parameters):
+            raise TypeError(
+                f"The layer takes a value for each of its parameters ({_names(self.parameters)}), "
+                f"but it was given {len(values)}."
+            )
+        arrays, batches = [], {}
+        for parameter, value in zip(self.parameters, values, strict=True):
+            name, shape = parameter.name(), parameter.shape
+            array = inputs.as_array(name, value)
+            batch = array.shape[: max(array.ndim - len(shape), 0)]
+            if array.shape != batch + shape:
+                raise ValueError(
+                    f"The value of {name} has shape {array.shape}, but must have shape {shape}. "
+                    "Put any batch axes first, and the values in the order of the parameters."
+                )
+            arrays.append(value if type(value) in (int, float) else array)
+            batches[f"{name} (value {len(arrays)})"] = batch
+        inputs.batch_shape(**batches)
+        return arrays
+
+    def _to_data(self, dtype: np.dtype, values: list[jax.Array]) -> tuple:
+        flat, signed = [], []
+        for parameter, value in zip(self.parameters, values, strict=True):
+            batch = value.shape[: value.ndim - parameter.ndim]
+            flat.append(value.astype(dtype).reshape(*batch, parameter.size))
+            if parameter.is_nonneg() or parameter.is_nonpos():
+                signed.append(~jnp.any(_wrong_sign(parameter, flat[-1]), -1))
+        P = self._form.P and self._form.P(*flat, dtype=dtype)
+        q, A, b, offset = (part(*flat, dtype=dtype) for part in self._form[1:5])
+        # CVXPY's reductions rely on the signs. The NaN stops such an instance, and only that one.
+        valid = jnp.stack(jnp.broadcast_arrays(True, *signed)).all(0)
+        q, kept = jnp.broadcast_arrays(q, valid[..., None])
+        q = jnp.where(kept, q, jnp.nan)
+        return (P, q, A, b), offset, valid
+
+    def _to_variables(
+        self,
+        x: jax.Array,
+        objective: jax.Array,
+        status: jax.Array,
+        offset: jax.Array,
+        valid: jax.Array,
+    ) -> tuple[tuple[jax.Array, ...], jax.Array, jax.Array]:
+        values = []
+        for variable, read in zip(self.variables, self._form.variables, strict=True):
+            value = read(x, dtype=x.dtype)
+            # A rounding error on the wrong side of zero would spoil a logarithm or a root.
+            values.append(with_value(value, jnp.where(_wrong_sign(variable, value), 0, value)))
+        objective = self._sign * (objective + jnp.broadcast_to(offset, objective.shape))
+        valid = jnp.broadcast_to(valid, status.shape)
+        return tuple(values), objective, jnp.where(valid, status, Status.INVALID.value)
+
+
+def _wrong_sign(leaf: Leaf, value: jax.Array) -> jax.Array:
+    return ((value < 0) & bool(leaf.is_nonneg())) | ((value > 0) & bool(leaf.is_nonpos()))
+
+
+def _names(leaves: Sequence[Leaf]) -> str:
+    return ", ".join(leaf.name() for leaf in leaves)
+
+
+def _listed(name: str, given: Sequence[Leaf], known: Sequence[Leaf]) -> list[Leaf]:
+    if isinstance(given, cp.Expression):
+        raise TypeError(f"{name} must be a list. For one, pass [{given.name()}].")
+    given, unused = list(given), {id(leaf) for leaf in known}
+    for leaf in given:
+        if id(leaf) not in unused:
+            raise ValueError(
+                f"{name} holds {leaf}, which is repeated or is not among the problem's {name}: "
+                f"{_names(known) or 'it has none'}."
+            )
+        unused.remove(id(leaf))
+    return given
