@@ -97,6 +97,9 @@ class Rebased(Terms):
         x, objective = self._rounded(state.x, z, reached)
         objective, lower = objective * fit.worth(), self._lower_bound(state, reached) * fit.worth()
         excess = fit.bounded(objective, jnp.where(sound, lower, 0))
+        # A residual that a whole round has left is noise, if the objective has no digit to gain.
+        spent = excess.value <= 32 * jnp.finfo(x.dtype).eps * excess.size
+        errors = tuple(e._replace(floor=jnp.where(spent, e.value, e.floor)) for e in errors)
         point = Point(SplitState(fit.iterate(x, z), z, y, state.rho), x, objective)
         primal, dual = (error.value for error in errors)
         proofs = fit.proofs(point.state)
