@@ -28,6 +28,7 @@ SECTIONS = {
     "shard": "lasso.sharded",
     "total-variation": "total_variation.run",
     "graphical-lasso": "graphical_lasso.run",
+    "pursuit": "pursuit.run",
     "qp": "qp.run",
     "maros-meszaros": "maros_meszaros.run",
     "stream": "stream.run",

@@ -98,9 +98,13 @@ class Admm(Phase):
         self.problem, self.options, self.burst, self.budget = problem, options, burst, budget
         self.pooling = loop.Pooling(drain=budget is None, cpu_width=cpu_width)
 
-    def advance(self, state: SplitState, best: chex.ArrayTree, turn: loop.Round) -> Advance:
+    def steps(self, state: SplitState, turn: loop.Round) -> tuple[SplitState, SplitState]:
+        """The states before and after the round's last step."""
         relaxation = RELAXATION if self.options.relaxation is None else self.options.relaxation
-        before, state = turn.last_two(lambda state: step(self.problem, state, relaxation), state)
+        return turn.last_two(lambda state: step(self.problem, state, relaxation), state)
+
+    def advance(self, state: SplitState, best: chex.ArrayTree, turn: loop.Round) -> Advance:
+        before, state = self.steps(state, turn)
         return Advance(state, self.problem.certify(before, state))
 
     def adapt(

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import inputs, loop
-from jadmm.driver import Cases, Certificate, Error, Phase, Report, positive_or_one
+from jadmm.driver import Advance, Cases, Certificate, Error, Phase, Report, positive_or_one
 from jadmm.inputs import Options
-from jadmm.linalg import tree
+from jadmm.linalg import lapack, select, tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
-from jadmm.methods.relaxed import RELAXATION, SplitState
+from jadmm.methods.relaxed import RELAXATION, Admm, SplitState
 from jadmm.problems import shapes
 from jadmm.problems.penalised import finish, rounding, solve, with_keywords
 from jadmm.problems.penalised.basis import Basis, graded
@@ -22,6 +22,11 @@ from jadmm.problems.penalised.terms import Point
 from jadmm.problems.splitting import MAX_ITER
 from jadmm.prox.numerics import quotient, with_value
 from jadmm.solution import Solution, Status
+
+# ADMM's steps are cut into this many bursts, with a guess at the answer after each.
+_GUESSES = 6
+# A guess keeps the constraints that nearly bind this far inside their bound of 1.
+_INSIDE = 0.9
 
 
 class BasisPursuit(Penalised):
@@ -87,6 +92,9 @@ class BasisPursuit(Penalised):
     def start(self) -> jax.Array:
         return jnp.zeros_like(self.target)
 
+    def opener(self, options: Options, budget: int) -> Phase:
+        return _Guessing(self, options, budget // _GUESSES, budget)
+
     def finishes(self, options: Options) -> tuple[Phase, ...]:
         return (finish.Newton(self),)
 
@@ -142,6 +150,40 @@ class BasisPursuit(Penalised):
     def _miss(self, x: jax.Array) -> jax.Array:
         """The largest error of a row of Ax = b, as a share of that row's terms."""
         return jnp.max(quotient(jnp.abs(matvec(self.A, x) - self.b), self._terms(x)))
+
+
+class _Guessing(Admm):
+    """ADMM, which jumps to a sparse answer as soon as it has found a superset of its support."""
+
+    problem: BasisPursuit
+
+    def advance(self, state: SplitState, best: Point, turn: loop.Round) -> Advance:
+        before, state = self.steps(state, turn)
+        guess, optimal = _guess(self.problem.Q, self.problem.target, state)
+        before, state = tree.where(optimal, (guess, guess), (before, state))
+        return Advance(state, self.problem.certify(before, state))
+
+
+def _guess(Q: jax.Array, target: jax.Array, state: SplitState) -> tuple[SplitState, jax.Array]:
+    """The state that the likeliest m/2 columns give, and whether it is about optimal.
+
+    Least squares on them gives y. Then x moves as little as makes Qx equal sign(y) on y's support.
+    """
+    x, z, y, rho = state
+    (n, m), eps = Q.shape, jnp.finfo(Q.dtype).eps
+    # A CPU has a quick top-k for float32 alone.
+    _, likely = lax.top_k(jnp.abs(y + rho * z).astype(jnp.float32), (m + 1) // 2)
+    rows, size = select.take(Q, likely), tree.norm(target)
+    factor = lapack.cholesky(matmul(rows, rows.T))
+    fit = lapack.cholesky_solve(factor, matvec(rows, target))
+    fit = jnp.where(jnp.abs(fit) > eps**0.75 * size, fit, 0)
+    image = matvec(rows, x)
+    wanted = jnp.where(fit == 0, jnp.clip(image, -_INSIDE, _INSIDE), jnp.sign(fit))
+    x += rmatvec(rows, lapack.cholesky_solve(factor, wanted - image))
+    z, y = matvec(Q, x), select.spread(fit, likely, n)
+    fits = tree.norm(rmatvec(rows, fit) - target) <= eps**0.5 * size
+    optimal = fits & (jnp.max(jnp.abs(z)) <= 1 + eps**0.5)
+    return SplitState(x, jnp.where(y == 0, jnp.clip(z, -1, 1), jnp.sign(y)), y, rho), optimal
 
 
 def _projected(A: jax.Array, b: jax.Array, basis: Basis, x: jax.Array) -> tuple[jax.Array, ...]:

@@ -77,6 +77,18 @@ def test_basis_pursuit_recovers_sparse_vectors_and_refuses_an_inconsistent_syste
     assert_close(-(b * solution.dual).sum(1)[1:], solution.objective[1:], 1e-7)
 
 
+@pytest.mark.parametrize("dtype", [pytest.param(np.float32, marks=pytest.mark.slow), np.float64])
+def test_basis_pursuit_jumps_to_a_sparse_answer(dtype):
+    A, _ = instances("basis_pursuit")
+    rng = np.random.default_rng(0)
+    sparse = np.eye(24)[rng.permutation(24)] * rng.uniform(1, 2, 24)[None]
+    b = np.einsum("kmn,kn->km", A, sparse)
+    solution = jadmm.basis_pursuit(A.astype(dtype), b.astype(dtype)).check()
+    assert np.median(solution.iterations) <= 32
+    assert np.array_equal(solution.x != 0, sparse != 0)
+    assert_close(solution.x, sparse, 100 * np.finfo(dtype).eps)
+
+
 def test_deviations_ignore_wild_outliers_and_repeated_columns():
     A, b = instances("least_absolute_deviations")
     x = np.arange(5.0)

@@ -29,6 +29,10 @@ class Penalised(Terms, SplitProblem):
         """The first x."""
         raise NotImplementedError
 
+    def opener(self, options: Options, budget: int) -> Phase:
+        """The first phase, unless rho is fixed."""
+        return Admm(self, options, self.burst, budget)
+
     def finishes(self, options: Options) -> tuple[Phase, ...]:
         """The phases that follow ADMM."""
         raise NotImplementedError
@@ -73,8 +77,9 @@ class Penalised(Terms, SplitProblem):
     def phases(self, options: Options) -> tuple[Phase, ...]:
         # By then ADMM has cost about as much as the Newton steps will.
         bursts = max(12, min(len(self.start()), systems.DIRECT_SIZE) // self.burst)
-        budget = self.burst * bursts if options.rho is None else None
-        return Admm(self, options, self.burst, budget), *self.finishes(options)
+        if options.rho is not None:
+            return Admm(self, options, self.burst), *self.finishes(options)
+        return self.opener(options, self.burst * bursts), *self.finishes(options)
 
     def minimise(self, state: SplitState) -> jax.Array:
         x, z, y, rho = state
