@@ -203,4 +203,10 @@ def _looped(routine: Callable, most: int, *operands: jax.Array) -> chex.ArrayTre
     def join(parts: jax.Array) -> jax.Array:
         return lax.collapse(parts, 0, 2)[:size].reshape(batch + parts.shape[2:])
 
-    return jax.tree.map(join, lax.map(lambda part: routine(*part), [*map(split, operands)]))
+    def turned(stacks: chex.ArrayTree, rank: int = 3) -> chex.ArrayTree:
+        return jax.tree.map(lambda stack: stack.mT if stack.ndim == rank else stack, stacks)
+
+    # LAPACK works by columns and a loop keeps its arrays by rows, so the loop gets the transposes.
+    parts = [split(stack.mT) for stack in operands]
+    results = lax.map(lambda part: turned(routine(*turned(part))), parts)
+    return turned(jax.tree.map(join, results), len(batch) + 2)
