@@ -102,10 +102,10 @@ def broadcast(fn: Callable[..., Any], args: Sequence[Any], batches: Sequence[tup
 
 @custom_vmap
 def anyone(flag: jax.Array) -> jax.Array:
-    """`flag`, or under `vmap` whether it holds for any instance, as one value for them all."""
+    """`flag`, or under `vmap` where it holds for any instance, as one value for them all."""
     return flag
 
 
 @anyone.def_vmap
 def _anyone_rule(size: int, batched: list[bool], flag: jax.Array) -> tuple[jax.Array, bool]:
-    return anyone(flag.any()), False
+    return anyone(flag.any(0)), False
