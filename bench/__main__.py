@@ -30,13 +30,17 @@ SECTIONS = {
     "graphical-lasso": "graphical_lasso.run",
     "pursuit": "pursuit.run",
     "qp": "qp.run",
+    "qp-gradient": "qp.gradients",
+    "qp-all": "qp.everyone",
+    "qp-warm": "qp.warm_starts",
     "maros-meszaros": "maros_meszaros.run",
     "stream": "stream.run",
 }
 DEFAULT = ["survey"]
-NEED_DATA = {"qp", "maros-meszaros"}
+NEED_DATA = {"qp", "qp-gradient", "qp-all", "maros-meszaros"}
 PACKAGES = (
     "jadmm jax jaxlib numpy scikit-learn scikit-image spams-bin jaxopt osqp piqp proxsuite qpax"
+    " daqp moreau"
 )
 
 

@@ -72,6 +72,80 @@ def walking(data: pathlib.Path, count=4096, seed=0):
     return steps._replace(q=q, upper=upper)
 
 
+def predictive(count=256, seed=0, steps=10, states=12, inputs=4):
+    """Control of x⁺ = Fx + Gu from Gaussian starts. The variables are all states, then all inputs.
+
+    The first rows say that the first state is F·start + G·u, so they hold the only private data.
+    """
+    rng = np.random.default_rng(seed)
+    F = np.eye(states) + 0.1 * rng.standard_normal((states, states))
+    F /= max(1, np.abs(np.linalg.eigvals(F)).max())
+    G, eye = 0.3 * rng.standard_normal((states, inputs)), np.eye(steps)
+    motion = np.eye(steps * states) - np.kron(np.eye(steps, k=-1), F)
+    limits = np.eye(steps * inputs, steps * (states + inputs), steps * states)
+    A = np.vstack([np.hstack([motion, -np.kron(eye, G)]), limits])
+    weights = np.tile(10.0 * (np.arange(states) < states // 2), steps)
+    P = np.diag(np.r_[weights, np.full(len(limits), 0.1)])
+    upper = np.tile(np.r_[np.zeros(len(motion)), np.full(len(limits), 0.5)], (count, 1))
+    problem = QP(P, np.zeros((count, len(P))), A, -upper, upper)
+    return started(problem, rng.standard_normal((count, states)))
+
+
+def started(problem, starts):
+    """A `predictive` problem from other starting states."""
+    states, lower, upper = starts.shape[1], problem.lower.copy(), problem.upper.copy()
+    F = -problem.A[states : 2 * states, :states]
+    lower[:, :states] = upper[:, :states] = starts @ F.T
+    return problem._replace(lower=lower, upper=upper)
+
+
+def long_horizon(count=32, seed=0):
+    return predictive(count, seed, steps=50)
+
+
+def portfolio(count=1024, seed=0, n=100):
+    """Fully invested, with at most a tenth in any asset, under a factor model of risk."""
+    rng = np.random.default_rng(seed)
+    factors = 0.1 * rng.standard_normal((n, 10))
+    P = factors @ factors.T + np.diag(rng.uniform(0.005, 0.05, n))
+    A, q = np.vstack([np.ones(n), np.eye(n)]), 0.02 * rng.standard_normal((count, n))
+    return QP(P, q, A, np.r_[1, np.zeros(n)], np.r_[1, np.full(n, 0.1)])
+
+
+def assignment(count=1024, seed=0, size=8):
+    """Linear programs over the doubly stochastic matrices."""
+    eye, ones, n = np.eye(size), np.ones((1, size)), size * size
+    A, sums = np.vstack([np.kron(eye, ones), np.kron(ones, eye), np.eye(n)]), np.ones(2 * size)
+    q = np.random.default_rng(seed).random((count, n))
+    return QP(np.zeros((n, n)), q, A, np.r_[sums, np.zeros(n)], np.r_[sums, np.full(n, np.inf)])
+
+
+def margins(count=512, seed=0, n=50, features=16):
+    """Duals of support-vector machines with C = 1, each on its own noisily labelled points."""
+    rng = np.random.default_rng(seed)
+    points, normal = (rng.standard_normal((count, k, features)) for k in (n, 1))
+    scores = (points * normal).sum(-1) / features**0.5
+    labels = np.sign(scores + 0.5 * rng.standard_normal((count, n)))
+    signed = labels[..., None] * points
+    A = np.concatenate([labels[:, None], np.tile(np.eye(n), (count, 1, 1))], 1)
+    P = signed @ signed.swapaxes(1, 2)
+    return QP(P, -np.ones((count, n)), A, np.zeros(n + 1), np.r_[0, np.ones(n)])
+
+
+def safety(count=16384, seed=0, n=4, m=8):
+    """Projections of a point, each on its own half-spaces."""
+    rng = np.random.default_rng(seed)
+    q, A = rng.standard_normal((count, n)), rng.standard_normal((count, m, n))
+    return QP(np.eye(n), q, A, np.full(m, -np.inf), rng.random((count, m)))
+
+
+#: All but `walking`, which needs its files.
+GENERATED = {
+    make.__name__: make
+    for make in (random, predictive, long_horizon, portfolio, assignment, margins, safety)
+}
+
+
 def maros_meszaros(path: pathlib.Path):
     """One problem of the Maros-Meszaros set, dense, without its objective's constant."""
     from scipy.io import loadmat
