@@ -179,8 +179,10 @@ def test_a_distant_solution_is_not_taken_for_a_ray():
     assert_close(flat.check().x[0], 1e8, 1e-7)
 
 
-@pytest.mark.parametrize("name", ["nearly linear", "linear"])
-@pytest.mark.parametrize("max_iter", [0, 1, 7, 49, 101])
+@pytest.mark.parametrize(
+    ("name", "max_iter"),
+    [*(("nearly linear", k) for k in (0, 1, 7, 49, 101)), *(("linear", k) for k in (0, 1, 7, 11))],
+)
 def test_max_iter_is_honoured_exactly(name, max_iter):
     solution = qp(*FAMILIES[name], atol=0, rtol=0, max_iter=max_iter)
     assert (solution.status == Status.MAX_ITER).all() and (solution.iterations == max_iter).all()

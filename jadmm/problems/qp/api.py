@@ -40,12 +40,13 @@ def qp(
         lower: Shape (..., m), or one number for every row. −1e20 or less is −∞.
         upper: Likewise. A row with lower = upper is an equality.
         atol: An instance has converged when its primal residual, dual residual and duality gap
-            are each at most atol + rtol·(the largest term in it). The default is 1e-5 in float32
-            and 1e-9 in float64, less for data in small units, plus the rounding floor.
+            are each at most atol + rtol·(the largest term in it), and so are each row's violation
+            and the objective's error. The default is 1e-5 in float32 and 1e-9 in float64, less
+            for data in small units, plus the rounding floor.
         rtol: The default is 1e-4 in float32 and 1e-9 in float64.
-        max_iter: The limit on steps, of ADMM and of Newton's method together.
-        rho: A fixed penalty for ADMM on the equilibrated problem. ``None`` adapts it, and first
-            tries a quicker method that suits a positive definite P.
+        max_iter: The limit on steps, of ADMM and of the Newton methods together.
+        rho: A fixed penalty for ADMM on the equilibrated problem, which then comes first.
+            ``None`` chooses the method and its penalty.
         relaxation: Over-relaxation in (0, 2).
         warm_start: An earlier solution or its state. The data may have changed.
         history: Whether to record each check.

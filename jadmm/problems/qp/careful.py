@@ -1,4 +1,4 @@
-"""The careful phases, for any convex QP: ADMM, then the method of multipliers.
+"""The careful phases, for any convex QP: interior points, then the method of multipliers.
 
 Both work on the equilibrated problem, and factor each instance's own matrices.
 """
@@ -13,130 +13,110 @@ from jadmm import loop
 from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
 from jadmm.linalg import tree
-from jadmm.linalg.products import matvec, rmatvec
-from jadmm.loop import record
-from jadmm.methods import multipliers, relaxed
+from jadmm.methods import multipliers
 from jadmm.methods.multipliers import Iterate
-from jadmm.methods.relaxed import SplitState
-from jadmm.problems.qp import excess, rays
+from jadmm.problems.qp import excess, interior, rays
 from jadmm.problems.qp.certificate import Point, bounded, certify
 from jadmm.problems.qp.data import Data, diagnose, equilibrate
-from jadmm.problems.qp.state import ADMM_AGE, NEWTON_AGE, QPState
-from jadmm.problems.qp.systems import penalised_factor, triangular_inverse
+from jadmm.problems.qp.state import NEWTON_AGE, POLISH_AGE, QPState
+from jadmm.problems.qp.systems import if_anyone
 from jadmm.solution import Status
 
 _Triple = tuple[jax.Array, jax.Array, jax.Array]
 
-_FIRST_RHO, _EQUALITY = 0.1, 1000
 # Errors within this many roundings have reached their floor once they stop falling. Further off,
 # they can rise for dozens of rounds while the multipliers grow.
 _NEAR_FLOOR, _PATIENCE_NEAR, _PATIENCE_FAR = 100, 8, 100
 # Residuals that pass stay level while x follows a faint slope.
 _PATIENCE_CLOSE = 30
+# An interior point with a larger error than this is no help to the next phase.
+_PROMISING = 1e-2
 
 
 class _Careful(Phase):
     private = True
+    pooling = loop.Pooling(drain=True, cpu_width=1)
 
     def __init__(self, data: Data, options: Options):
         m, n = data.A.shape
         self.given, self.options = data, options
-        self.pooling = loop.Pooling(drain=True, cpu_width=1, scratch=n * (4 * n + 2 * m))
+        self.pooling = self.pooling._replace(scratch=n * (4 * n + 2 * m))
 
     def scale(self, state: QPState) -> _Triple:
         """Check and equilibrate the data, and return the state's x, z and y in the new units."""
         self.data = self.given.symmetrised()
         self.scaled, self.units = equilibrate(self.data)
         self.faults = diagnose(self.data)
-        self.sound = record.is_running(record.first_status(*self.faults))
         return state.x / self.units.x, state.z / self.units.z, state.y / self.units.y
 
     def unscale(self, x: jax.Array, z: jax.Array, y: jax.Array) -> _Triple:
         return x * self.units.x, z * self.units.z, y * self.units.y
 
-    def check(self, x: jax.Array, y: jax.Array, best: Point) -> Certificate:
-        x, y = x * self.units.x, y * self.units.y
-        return certify(self.data, x, y, best.ceiling, self.options)._replace(proofs=self.faults)
+    def check(self, x: jax.Array, y: jax.Array, best: Point, live: jax.Array) -> Certificate:
+        """The certificate of a scaled point, with a bound on its error if that may let it pass."""
+        units, unit = self.units, self.units.y[0] * self.units.z[0]
+        found = certify(self.data, x * units.x, y * units.y, best.ceiling, self.options)
+        found = found._replace(proofs=self.faults.cases)
+        close, unknown = found.point.close, (jnp.full_like(unit, jnp.inf), found.point.objective)
+        measured = if_anyone(
+            close & live,
+            lambda: tree.scale(unit, excess.by_newton_step(self.scaled, x, y)),
+            unknown,
+        )
+        return bounded(found, *tree.where(close, measured, unknown))
 
 
-class _Subproblem(NamedTuple):
-    """ADMM's updates for Ax = z, with a proximal term on x. `root` is L⁻¹ for their matrix LLᵀ."""
+class Interior(_Careful):
+    """One round of interior-point steps, of which the last is a solve on the active rows.
 
-    data: Data
-    root: jax.Array
-    sigma: float
+    Where ADMM has found those rows, only the solve is left. A start whose residuals are already
+    small takes no step, and only has its error bounded.
+    """
 
-    def minimise(self, state: SplitState) -> jax.Array:
-        x, z, y, rho = state
-        rhs = self.sigma * x - self.data.q + rmatvec(self.data.A, rho * z - y)
-        return rmatvec(self.root, matvec(self.root, rhs))
+    burst = 60
 
-    def image(self, x: jax.Array) -> jax.Array:
-        return self.data.D(x)
-
-    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.data.split(v, z, rho)
-
-
-class Admm(_Careful):
-    """Bursts of ADMM, with one rho that equalities multiply. The next phase passes its answer."""
-
-    burst = 50
+    def __init__(self, data: Data, options: Options, after_admm: bool):
+        self.pooling, self.after_admm = loop.Pooling(drain=loop.platform() != "cpu"), after_admm
+        super().__init__(data, options)
 
     def wanted(self, state: QPState, best: Point) -> jax.Array:
-        return (state.age < NEWTON_AGE) & ~best.close
+        return state.age < NEWTON_AGE
 
-    def enter(self, state: QPState, best: Point) -> tuple[SplitState, jax.Array]:
-        rho = jnp.where(state.age > ADMM_AGE, state.rho, _FIRST_RHO)
-        rho = rho if self.options.rho is None else jnp.full_like(rho, self.options.rho)
-        return SplitState(*self.scale(state), rho), jnp.maximum(state.age, ADMM_AGE)
+    def enter(self, state: QPState, best: Point) -> _Triple:
+        self.guessed = state.age == POLISH_AGE
+        return self.scale(state)
 
-    def advance(self, run: tuple[SplitState, jax.Array], best: Point, turn: loop.Round) -> Advance:
-        (start, age), data = run, self.scaled
-        steps = jnp.where(self.sound, jnp.minimum(turn.steps, NEWTON_AGE - age), 0)
-        stiff = jnp.clip(multipliers.largest_rho(data.eps), start.rho, _EQUALITY * start.rho)
-        rho, sigma = jnp.where(data.equal, stiff, start.rho), multipliers.first_sigma(data.eps)
-        root = triangular_inverse(penalised_factor(data.P, data.A, rho, sigma))
-        end = turn._replace(steps=steps).repeat(
-            lambda at: relaxed.step(_Subproblem(data, root, sigma), at, self.options.relaxation),
-            start._replace(rho=rho),
+    def advance(self, start: _Triple, best: Point, turn: loop.Round) -> Advance:
+        (x, _, y), data = start, self.scaled
+        moves = turn.live & self.faults.none & ~best.close
+        side, infinite = jnp.where(data.equal, 0, jnp.sign(y)), jnp.full_like(x[0], jnp.inf)
+        near = loop.when(
+            moves & ~self.guessed,
+            lambda _: interior.estimate(data, turn.steps - 1),
+            interior.Estimate(x, y, side, infinite, jnp.int32(0)),
+            rare=self.after_admm,
         )
-        end = end._replace(rho=start.rho)
-        if self.options.rho is None:
-            end = end._replace(rho=_balanced(data, end))
-        found = self.check(end.x, end.y, best)
-        return Advance((end, jnp.where(found.point.close, NEWTON_AGE, age + steps)), found, steps)
+        x, y = tree.where(moves, interior.polished(data, near.x, near.y, near.side), (x, y))
+        found = self.check(x, y, best, turn.live)
+        # If the active rows were wrong, the point before the solve is the better one to go on from.
+        inside = near.x, data.clip(data.D(near.x)), near.y
+        state = tree.where(near.error < _PROMISING, inside, start)
+        return Advance(state, found, jnp.where(moves, near.steps + 1, 0))
 
     def adapt(
-        self, run: tuple[SplitState, jax.Array], found: Certificate, turn: loop.Round, watch: Watch
-    ) -> tuple[tuple[SplitState, jax.Array], jax.Array]:
-        return run, run[1] < NEWTON_AGE
+        self, state: _Triple, found: Certificate, turn: loop.Round, watch: Watch
+    ) -> tuple[_Triple, bool]:
+        return state, False
 
-    def leave(self, run: tuple[SplitState, jax.Array], entered: QPState) -> QPState:
-        (x, z, y, rho), age = run
-        rho = jnp.where(age < NEWTON_AGE, rho, _first_penalties(self.scaled, rho))
+    def leave(self, state: _Triple, entered: QPState) -> QPState:
         sigma = jnp.full_like(entered.sigma, multipliers.first_sigma(self.scaled.eps))
-        return QPState(*self.unscale(x, z, y), rho, sigma, age, *entered[-2:])
+        rho, age = _first_penalties(self.scaled), jnp.full_like(entered.age, NEWTON_AGE)
+        return QPState(*self.unscale(*state), rho, sigma, age, *entered[-2:])
 
 
-def _balanced(data: Data, state: SplitState) -> jax.Array:
-    """The rho that would make the relative primal and dual residuals equal."""
-
-    def relative(*terms: jax.Array) -> jax.Array:
-        return jnp.max(jnp.abs(sum(terms))) / jnp.max(jnp.abs(jnp.stack(terms)))
-
-    P, q, A, _, _ = data
-    x, z, y, rho = state
-    ratio = relative(matvec(A, x), -z) / relative(matvec(P, x), q, rmatvec(A, y))
-    limit = data.eps**-0.38
-    factor = jnp.where(jnp.isnan(ratio), 1, jnp.clip(jnp.sqrt(ratio), 1e-3, 1e3))
-    return jnp.clip(rho * factor, 1 / limit, limit)
-
-
-def _first_penalties(data: Data, admm_rho: jax.Array) -> jax.Array:
+def _first_penalties(data: Data) -> jax.Array:
     """Start mildly: the larger rho is, the more Newton steps a distant minimum takes."""
-    rho = jnp.minimum(admm_rho, 1)
-    return jnp.where(data.equal, 10 * rho, rho)
+    return jnp.where(data.equal, 10, 1).astype(data.q.dtype)
 
 
 class _Run(NamedTuple):
@@ -155,12 +135,11 @@ class Multipliers(_Careful):
 
     burst = 40
     patience = _PATIENCE_FAR
+    pooling = _Careful.pooling._replace(rare=True)
 
     def enter(self, state: QPState, best: Point) -> _Run:
         x, z, y = self.scale(state)
-        own = multipliers.begin(x, z, y, state.rho, state.sigma)
-        fresh = multipliers.begin(x, z, y, _first_penalties(self.scaled, jnp.ones_like(y)))
-        iterate, no = tree.where(state.age < NEWTON_AGE, fresh, own), jnp.asarray(False)
+        iterate, no = multipliers.begin(x, z, y, state.rho, state.sigma), jnp.asarray(False)
         return _Run(iterate, state[-2:], jnp.zeros(2, jnp.int32), no, no)
 
     def advance(self, run: _Run, best: Point, turn: loop.Round) -> Advance:
@@ -181,15 +160,10 @@ class Multipliers(_Careful):
         infeasible = proofs[0] >= 2
         unbounded = run.has_ray & ~infeasible & rays.is_feasible(data, end.x)
 
-        found = self.check(end.x, end.y, best)
-        unit = self.units.y[0] * self.units.z[0]
-        error, value = loop.when(
-            found.point.close & turn.live,
-            lambda _: tree.scale(unit, excess.by_newton_step(data, end.x, end.y)),
-            (jnp.full_like(unit, jnp.inf), found.point.objective),
+        found = self.check(end.x, end.y, best, turn.live)
+        value = jnp.where(
+            infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, found.point.objective)
         )
-        found = bounded(found, error, value)
-        value = jnp.where(infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, value))
         ends = (infeasible, Status.PRIMAL_INFEASIBLE), (unbounded, Status.DUAL_INFEASIBLE)
         found = found._replace(
             point=found.point._replace(objective=value), proofs=(*found.proofs, *ends)
@@ -204,7 +178,7 @@ class Multipliers(_Careful):
         # A ray makes the problem unbounded only if it has a feasible point. Start again without q
         # to look for one, since x has run too far to tell.
         x, z, y = tree.zeros_like(run.iterate[:3])
-        fresh = multipliers.begin(x, z, y, _first_penalties(self.scaled, y + 1))
+        fresh = multipliers.begin(x, z, y, _first_penalties(self.scaled))
         search = run._replace(iterate=fresh, has_ray=jnp.asarray(True))
         run = tree.where((run.proofs[1] >= 2) & ~run.has_ray, search, run)
         near = jnp.where(found.point.close, _PATIENCE_CLOSE, _PATIENCE_NEAR)

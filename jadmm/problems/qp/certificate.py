@@ -129,7 +129,7 @@ def certify(
 
     rtol = TOLERANCES[not single] if options.rtol is None else options.rtol
     met = [error.value <= error.goal(options, rtol) + error.floor for error in errors]
-    noises = half, primal_noise, dual_noise, gap_noise
+    noises = jnp.full_like(gap, half), primal_noise, dual_noise, gap_noise
     failing = (jnp.where(m, 0, e.value / n) for m, e, n in zip(met, errors, noises, strict=True))
     details = Details(
         residual,

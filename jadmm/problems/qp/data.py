@@ -12,7 +12,7 @@ from jadmm.linalg import lapack, precise
 from jadmm.linalg.equilibrate import ruiz
 from jadmm.linalg.products import dot, matvec, rmatvec
 from jadmm.methods.multipliers import Iterate
-from jadmm.problems.qp.systems import penalised_factor, symmetric_cholesky, triangular_inverse
+from jadmm.problems.qp.systems import penalised_factor, symmetric_cholesky
 from jadmm.solution import Status
 
 # Files of test problems write infinity as 1e20, some of them less a rounding error.
@@ -97,15 +97,29 @@ def symmetric(P: jax.Array) -> jax.Array:
     return (P + P.T) / 2
 
 
-def definite_inverse(P: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Whether the pivots of a symmetric P = LLᵀ stand clear of rounding, and L⁻¹."""
-    factor = symmetric_cholesky(P)
-    least = float(jnp.finfo(P.dtype).eps) ** 0.7
-    return jnp.all(jnp.diagonal(factor) ** 2 > least * jnp.diagonal(P)), triangular_inverse(factor)
+def plainly_convex(P: jax.Array) -> jax.Array:
+    """A test that settles most cases cheaply: no diagonal entry exceeds the largest eigenvalue."""
+    shift = jnp.where(jnp.any(P != 0), _INDEFINITE * jnp.max(jnp.diagonal(P)), 1)
+    return jnp.isfinite(symmetric_cholesky(P + shift * jnp.eye(len(P), dtype=P.dtype))[-1, -1])
 
 
-def diagnose(data: Data) -> Cases:
-    """What is wrong with the matrices. An instance that the quick rounds solve need not ask."""
+class Faults(NamedTuple):
+    """What is wrong with the matrices."""
+
+    non_finite: jax.Array
+    concave: jax.Array
+
+    @property
+    def none(self) -> jax.Array:
+        return ~(self.non_finite | self.concave)
+
+    @property
+    def cases(self) -> Cases:
+        return (self.non_finite, Status.NON_FINITE), (self.concave, Status.INVALID)
+
+
+def diagnose(data: Data) -> Faults:
+    """Check P and A. An instance that the quick rounds solve need not ask."""
     P = data.P
     finite = jnp.isfinite(P).all() & jnp.isfinite(data.A).all()
 
@@ -113,12 +127,9 @@ def diagnose(data: Data) -> Cases:
         values, _ = lapack.eigh(P)
         return values[0] >= -_INDEFINITE * values[-1]
 
-    # No diagonal entry exceeds the largest eigenvalue, so a factor settles most cases cheaply.
-    shift = jnp.where(jnp.any(P != 0), _INDEFINITE * jnp.max(jnp.diagonal(P)), 1)
-    factor = symmetric_cholesky(P + shift * jnp.eye(len(P), dtype=P.dtype))
-    settled = ~finite | jnp.isfinite(factor[-1, -1])
+    settled = ~finite | plainly_convex(P)
     convex = loop.when(~settled, by_eigenvalues, settled, cpu_width=1, rare=True, scratch=P.size)
-    return (~finite, Status.NON_FINITE), (~convex, Status.INVALID)
+    return Faults(~finite, ~convex)
 
 
 class Units(NamedTuple):
@@ -129,16 +140,26 @@ class Units(NamedTuple):
     y: jax.Array
 
 
+def balance(data: Data) -> tuple[Data, jax.Array, jax.Array]:
+    """The problem with rows and columns of about unit size, and the scales d and e of `ruiz`."""
+    P, q, A, lower, upper = data
+    d, e = map(_rounded, ruiz(P, A))
+    P, A = P * d[:, None] * d[None], A * e[:, None] * d[None]
+    return Data(P, q * d, A, lower * e, upper * e), d, e
+
+
+def sizes(data: Data) -> tuple[jax.Array, jax.Array]:
+    """Units for x and for the objective's gradient, in a balanced problem."""
+    curvature, slope = jnp.mean(jnp.max(jnp.abs(data.P), 1)), jnp.max(jnp.abs(data.q))
+    hints = jnp.abs(jnp.concatenate([data.lower, data.upper, (slope / curvature)[None]]))
+    length = _rounded(_length(hints))
+    return length, _rounded(jnp.maximum(curvature * length, slope))
+
+
 def equilibrate(data: Data) -> tuple[Data, Units]:
     """The problem with rows, columns and cost of about unit size."""
-    P = data.P
-    d, e = map(_rounded, ruiz(P, data.A))
-    P, q, A = P * d[:, None] * d[None], data.q * d, data.A * e[:, None] * d[None]
-    lower, upper = data.lower * e, data.upper * e
-    curvature, slope = jnp.mean(jnp.max(jnp.abs(P), 1)), jnp.max(jnp.abs(q))
-    hints = jnp.abs(jnp.concatenate([lower, upper, (slope / curvature)[None]]))
-    length = _rounded(_length(hints))
-    cost = _rounded(jnp.maximum(curvature * length, slope))
+    even, d, e = balance(data)
+    (P, q, A, lower, upper), (length, cost) = even, sizes(even)
     scaled = Data(P * (length / cost), q / cost, A, lower / length, upper / length)
     return scaled, Units(d * length, length / e, cost * e)
 

@@ -1,5 +1,6 @@
 """The QP's own system for derivatives: the KKT matrix on the active rows."""
 
+import functools
 from collections.abc import Callable
 
 import chex
@@ -14,9 +15,14 @@ from jadmm.linalg.equilibrate import geometric, inverse_root
 from jadmm.linalg.products import dot, matmul, matvec, rmatvec
 from jadmm.problems.qp.certificate import Point
 from jadmm.problems.qp.data import Data, symmetric
-from jadmm.problems.qp.systems import Rows, symmetric_cholesky, triangular_inverse
-
-Pair = tuple[jax.Array, jax.Array]
+from jadmm.problems.qp.factors import Factors, Metric, Pair, rooms, solve_kkt
+from jadmm.problems.qp.systems import (
+    Rows,
+    if_anyone,
+    outer_sum,
+    symmetric_cholesky,
+    triangular_inverse,
+)
 
 _REFINEMENTS = 20
 
@@ -45,7 +51,9 @@ def equation(
         moved = point._replace(x=x, y=y, z=Ax, objective=dot(x, Px / 2 + data.q))
         return (stationarity, feasibility), report(moved)
 
-    solver = jax.tree_util.Partial(_solve, fixed.P, fixed.A, d, e, active)
+    solver = jax.tree_util.Partial(
+        functools.partial(loop.by_sharing, _solve), (fixed.P, fixed.A), fixed, (d, e), active
+    )
     return Equation(residual, (x / d, y / e), solver)
 
 
@@ -67,19 +75,50 @@ def _column_sizes(squares: jax.Array, d: jax.Array) -> jax.Array:
     return d * d * rmatvec(squares, inverse_root(matvec(squares, d * d)) ** 2)
 
 
-def _solve(
-    P: jax.Array, A: jax.Array, d: jax.Array, e: jax.Array, active: jax.Array, rhs: Pair
-) -> Pair:
-    m, n = A.shape
+def _solve(shared: int, _: Pair, data: Data, scales: Pair, active: jax.Array, rhs: Pair) -> Pair:
+    """Solve the scaled system, by the quick rounds' factors if they are shared and serve."""
+    P, A, (d, e), (m, n) = data.P, data.A, scales, data.A.shape
+    found = tree.zeros_like(rhs), jnp.asarray(False)
+    if shared:
+        data = data.symmetrised()
+        metric = Metric.of(data, shared=True)
+        for room in rooms(A, shared=True):
+            solve = functools.partial(_solve_shared, data, metric, room, scales, active, rhs)
+            found = if_anyone(metric.definite & (metric.room == room), solve, found)
 
-    def direct(rhs: Pair) -> Pair:
+    def direct(_: Pair) -> Pair:
         # Up to n rows are independent. Room for twice that holds every row given twice.
         rows = Rows.of(active, 2 * n if m > 4 * n else m)
         block = rows.take(A * e[:, None]) * d[None]
         dx, dy = _solve_kkt(symmetric(P) * d[:, None] * d[None], block, rows, rhs)
         return dx, jnp.where(active, rows.spread(dy), rhs[1])
 
-    return loop.when(True, direct, rhs, scratch=3 * n * (n + min(m, 4 * n)))
+    return loop.when(~found[1], direct, found[0], scratch=3 * n * (n + min(m, 4 * n)))
+
+
+def _solve_shared(
+    data: Data, metric: Metric, room: int, scales: Pair, active: jax.Array, rhs: Pair
+) -> tuple[Pair, jax.Array]:
+    """The answer, and whether it solves the system."""
+    (d, e), factors = scales, Factors.of(metric, data.A, room)
+    target = rhs[0], jnp.where(active, rhs[1], 0)
+
+    def apply(w: Pair) -> Pair:
+        dx, dy = d * w[0], e * w[1]
+        first = matvec(data.P, dx) + rmatvec(data.A, dy)
+        return d * first, jnp.where(active, e * data.D(dx), 0)
+
+    def solve(_: tuple[Pair, jax.Array]) -> tuple[Pair, jax.Array]:
+        on_rows = factors.on_rows(factors.take(active), data.eps**0.75)
+
+        def nearly(rhs: Pair) -> Pair:
+            dx, dy = solve_kkt(metric, factors, data.A, on_rows, (rhs[0] / d, rhs[1] / e))
+            return dx / d, jnp.where(active, dy / e, 0)
+
+        (dx, dy), error = _refined(apply, nearly, target)
+        return (dx, jnp.where(active, dy, rhs[1])), error <= data.eps**0.6 * tree.norm(target)
+
+    return loop.when(True, solve, (rhs, jnp.asarray(False)), scratch=min(room, len(d)) ** 2)
 
 
 def _solve_kkt(P: jax.Array, A: jax.Array, rows: Rows, rhs: Pair) -> Pair:
@@ -88,25 +127,40 @@ def _solve_kkt(P: jax.Array, A: jax.Array, rows: Rows, rhs: Pair) -> Pair:
     Adding Aᵀ times the second equation to the first leaves the solution alone, and makes the first
     block definite even for P = 0. The damping leaves at zero what the system does not determine.
     """
-    eps = float(jnp.finfo(P.dtype).eps)
-    damping, target = eps**0.7, (rhs[0], rows.take(rhs[1]))
+    damping = float(jnp.finfo(P.dtype).eps) ** 0.7
     eye = jnp.eye(len(P), dtype=P.dtype)
-    outer = triangular_inverse(symmetric_cholesky(P + matmul(A.T, A) + damping * eye))
+    outer = triangular_inverse(symmetric_cholesky(P + outer_sum(A, A) + damping * eye))
     B = matmul(A, outer.T)
     inner = triangular_inverse(rows.factor(matmul(B, B.T), damping))
 
+    def apply(w: Pair) -> Pair:
+        return matvec(P, w[0]) + rmatvec(A, w[1]), matvec(A, w[0])
+
+    def nearly(rhs: Pair) -> Pair:
+        half = matvec(outer, rhs[0] + rmatvec(A, rhs[1]))
+        move = rmatvec(inner, matvec(inner, matvec(B, half) - rhs[1]))
+        return rmatvec(outer, half - rmatvec(B, move)), move
+
+    return _refined(apply, nearly, (rhs[0], rows.take(rhs[1])))[0]
+
+
+def _refined(
+    apply: Callable[[Pair], Pair], nearly: Callable[[Pair], Pair], target: Pair
+) -> tuple[Pair, jax.Array]:
+    """Solve ``apply(w) = target`` by a map that `nearly` does, and give the residual's norm."""
+    eps = float(jnp.finfo(target[0].dtype).eps)
+
     def refine(state: tuple[chex.ArrayTree, ...]) -> tuple[chex.ArrayTree, ...]:
-        (dx, dy), (first, second), error, _, steps = state
-        half = matvec(outer, first + rmatvec(A, second))
-        move = rmatvec(inner, matvec(inner, matvec(B, half) - second))
-        dx, dy = dx + rmatvec(outer, half - rmatvec(B, move)), dy + move
-        residual = tree.sub(target, (matvec(P, dx) + rmatvec(A, dy), matvec(A, dx)))
-        return (dx, dy), residual, tree.norm(residual), error, steps + 1
+        w, residual, error, _, steps = state
+        w = tree.add(w, nearly(residual))
+        residual = tree.sub(target, apply(w))
+        return w, residual, tree.norm(residual), error, steps + 1
 
     def improving(state: tuple[chex.ArrayTree, ...]) -> jax.Array:
         _, _, error, before, steps = state
         return (steps == 0) | ((error > 32 * eps) & (error < before / 2) & (steps < _REFINEMENTS))
 
-    infinite = jnp.asarray(jnp.inf, P.dtype)
+    infinite = jnp.asarray(jnp.inf, target[0].dtype)
     start = (tree.zeros_like(target), target, infinite, infinite, jnp.int32(0))
-    return lax.while_loop(improving, refine, loop.varying(start))[0]
+    w, _, error, _, _ = lax.while_loop(improving, refine, loop.varying(start))
+    return w, error

@@ -16,6 +16,7 @@ from jadmm.driver import Certificate
 from jadmm.linalg import lapack, precise
 from jadmm.linalg.products import dot, matvec, rmatvec, sums_and_maxima
 from jadmm.problems.qp.data import Data
+from jadmm.problems.qp.factors import Metric
 from jadmm.problems.qp.systems import penalised_factor
 
 # A curvature below the damping is trusted to within the first factor, and down to the second.
@@ -23,15 +24,17 @@ _MARGIN, _HIDDEN = 2, 256
 _ATTEMPTS = 4
 
 
-def by_inverse(found: Certificate, P: jax.Array, inverse: jax.Array) -> jax.Array:
-    """The bound with y′ = y for P = LLᵀ, given L⁻¹. Infinite if rounding has spoiled that."""
+def by_inverse(found: Certificate, data: Data, metric: Metric) -> jax.Array:
+    """The bound with y′ = y except on equalities. Infinite if the metric cannot vouch for it."""
     residual, noise, complementarity = found.hint[:3]
+    inverse, weights = metric.inverse, metric.weights
     spread, half = jnp.sum(inverse * inverse, 0), matvec(inverse, residual)
     (decrement, condition), _ = sums_and_maxima(
-        (half * half + spread * noise * noise, spread * jnp.diagonal(P))
+        (half * half + spread * noise * noise, spread * metric.diagonal)
     )
-    trusted = condition * jnp.finfo(P.dtype).eps < 0.25
-    return jnp.where(trusted, decrement + complementarity, jnp.inf)
+    miss = data.D(found.point.x) - found.point.z
+    trusted = metric.definite & (condition * data.eps < 0.25)
+    return jnp.where(trusted, decrement + complementarity + dot(miss, weights * miss), jnp.inf)
 
 
 class _Attempt(NamedTuple):

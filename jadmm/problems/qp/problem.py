@@ -11,21 +11,23 @@ from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.loop import record
 from jadmm.problems.qp import derivative, excess
-from jadmm.problems.qp.careful import Admm, Multipliers
+from jadmm.problems.qp.admm import Admm
+from jadmm.problems.qp.careful import Interior, Multipliers
 from jadmm.problems.qp.certificate import COLD_MERIT, TOLERANCES, Point, bounded, certify
-from jadmm.problems.qp.data import Data, as_bound, definite_inverse, symmetric
-from jadmm.problems.qp.quick import Factors, Quick
+from jadmm.problems.qp.data import Data, as_bound
+from jadmm.problems.qp.factors import Metric, rooms
+from jadmm.problems.qp.quick import Quick
 from jadmm.problems.qp.state import QPState
 from jadmm.pytree import static
 from jadmm.solution import Status
 
 
 class QP(Problem):
-    """One instance. `rows` is the user's m, and `common` the factors that a batch shares."""
+    """One instance. `rows` is the user's m, and `common` the factor that a batch shares."""
 
     data: Data
     rows: int = static()
-    common: Factors | None = None
+    common: Metric | None = None
 
     tolerances: ClassVar = TOLERANCES
     has_gap: ClassVar = True
@@ -43,9 +45,8 @@ class QP(Problem):
         free = jnp.full(1, jnp.inf, P.dtype)
         return cls(Data(P, q, jnp.zeros_like(P[:1]), -free, free), m)
 
-    def prepare(self, shared: bool) -> Self:
-        P, A = self.data.P, self.data.A
-        return self.replace(common=Factors.of(symmetric(P), A, shared)) if shared else self
+    def prepare(self, shared: int) -> Self:
+        return self.replace(common=Metric.of(self.data.symmetrised(), True)) if shared else self
 
     def faults(self) -> Cases:
         return ((~self.data.has_ordered_bounds(), Status.INVALID),)
@@ -71,8 +72,7 @@ class QP(Problem):
         found = certify(data, state.x, state.y, infinite, options)
 
         def measure(_: jax.Array) -> jax.Array:
-            definite, inverse = self.common[:2] if self.common else definite_inverse(data.P)
-            return jnp.where(definite, excess.by_inverse(found, data.P, inverse), jnp.inf)
+            return excess.by_inverse(found, data, self.common or Metric.of(data, False))
 
         # Any other P has its convexity checked by the careful phases, before they take a step.
         scratch = 0 if self.common else 2 * data.P.size
@@ -82,9 +82,12 @@ class QP(Problem):
         return found._replace(point=found.point._replace(ceiling=ceiling))
 
     def phases(self, options: Options) -> tuple[Phase, ...]:
-        careful = Admm(self.data, options), Multipliers(self.data, options)
-        quick = Quick(self.data, options, self.common)
-        return (quick, *careful) if options.rho is None else careful
+        data, common, shared = self.data, self.common, self.common is not None
+        careful = Interior(data, options, shared), Multipliers(data, options)
+        if options.rho is not None:
+            return Admm(data, options, shared), *careful
+        quick = [Quick(data, options, common, room) for room in rooms(data.A, shared)]
+        return (*quick, Admm(data, options, shared), *careful) if shared else (*quick, *careful)
 
     def report(self, point: Point) -> Report:
         return Report(point.x, point.z[: self.rows], point.y[: self.rows], point.objective)

@@ -5,8 +5,9 @@ from typing import NamedTuple, Self
 
 import jax
 
-#: The ages at which the quick rounds give way to ADMM, and ADMM to the method of multipliers.
-ADMM_AGE, NEWTON_AGE = 384, 484
+#: The ages at which ADMM, interior points, the solve on the active rows and the method of
+#: multipliers begin. The quick rounds come first.
+ADMM_AGE, INTERIOR_AGE, POLISH_AGE, NEWTON_AGE = 384, 684, 685, 686
 
 
 class QPState(NamedTuple):

@@ -1,6 +1,7 @@
 """The two linear systems of a QP: one on the active rows, and one on the variables."""
 
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeVar
 
 import chex
 import jax
@@ -11,10 +12,22 @@ from jadmm import loop
 from jadmm.linalg import lapack, select
 from jadmm.linalg.products import count, matmul, rmatvec
 
-# Rows are added to a large matrix this many at a time.
-_CHUNK = 64
+Tree = TypeVar("Tree")
+
+# Rows are added to a matrix in at most this many chunks, of at least this many rows.
+_CHUNKS, _CHUNK = 8, 16
 # Each failed factorisation multiplies the damping by this.
 _RETRY = 100
+
+
+def if_anyone(flag: jax.Array, fn: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """``fn()``, unless no instance that steps with this one has the flag."""
+    return lax.cond(loop.anyone(flag), lambda: loop.varying(fn()), lambda: loop.varying(otherwise))
+
+
+def outer_sum(left: jax.Array, right: jax.Array) -> jax.Array:
+    """leftᵀ·right. A CPU takes twice as long if XLA is let fold the transpose into the product."""
+    return matmul(lax.optimization_barrier(left.T), right)
 
 
 def symmetric_cholesky(matrix: jax.Array) -> jax.Array:
@@ -68,37 +81,41 @@ class Rows(NamedTuple):
 
 def penalised_factor(P: jax.Array, A: jax.Array, rho: jax.Array, sigma: chex.Numeric) -> jax.Array:
     """The Cholesky factor of P + Aᵀ·diag(rho)·A + sigma·I, damped as much as rounding requires."""
-    matrix = _add_rows(P, A, rho)
+    matrix = add_rows(P, A, rho)
     diagonal, eye = jnp.abs(jnp.diagonal(matrix)), jnp.eye(len(P), dtype=P.dtype)
     least = 4 * jnp.finfo(P.dtype).eps
 
-    def attempt(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         damping = state[1]
         shift = sigma + damping * diagonal + (damping - least)
-        return symmetric_cholesky(matrix + eye * shift[None]), _RETRY * damping
+        factor = symmetric_cholesky(matrix + eye * shift[None])
+        again = ~(factor[-1, -1] > 0) & (damping < _RETRY) & jnp.isfinite(diagonal).all()
+        return factor, jnp.where(again, _RETRY * damping, damping), again
 
-    def failed(state: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return ~(state[0][-1, -1] > 0) & (state[1] < _RETRY**2)
-
-    return lax.while_loop(failed, attempt, loop.varying((jnp.zeros_like(P), least)))[0]
+    start = loop.varying((matrix, least, jnp.asarray(True)))
+    return lax.while_loop(lambda state: loop.anyone(state[2]), attempt, start)[0]
 
 
-def _add_rows(P: jax.Array, A: jax.Array, rho: jax.Array) -> jax.Array:
+def add_rows(P: jax.Array, A: jax.Array, rho: jax.Array) -> jax.Array:
     """P + Aᵀ·diag(rho)·A. A large A pays only for its rows with rho > 0 and two entries or more."""
     m = len(A)
     if m <= 2 * _CHUNK:
-        return P + matmul(A.T * rho[None], A)
+        return P + outer_sum(A * rho[:, None], A)
+    chunk = max(_CHUNK, m // _CHUNKS)
     simple = jnp.sum((A != 0).astype(A.dtype), 1) <= 1
     chosen = (rho > 0) & ~simple
-    (index,) = jnp.nonzero(chosen, size=m + -m % _CHUNK, fill_value=m)
+    index = jnp.sort(jnp.where(chosen, jnp.arange(m, dtype=jnp.int32), m), stable=False)
+    index, total = jnp.pad(index, (0, -m % chunk), constant_values=m), count(chosen, A.dtype)
 
-    def add(k: jax.Array, matrix: jax.Array) -> jax.Array:
-        rows = lax.dynamic_slice_in_dim(index, k * _CHUNK, _CHUNK)
+    def product(start: chex.Numeric) -> jax.Array:
+        rows = lax.dynamic_slice_in_dim(index, start, chunk)
         block = select.take(A, rows)
-        return matrix + matmul(
-            block.T * jnp.where(rows < m, select.take(rho, rows), 0)[None], block
-        )
+        return outer_sum(block * jnp.where(rows < m, select.take(rho, rows), 0)[:, None], block)
 
-    chunks = jnp.ceil(count(chosen, A.dtype) / _CHUNK).astype(jnp.int32)
-    start = P + jnp.diag(rmatvec(A * A, jnp.where(simple, rho, 0)))
-    return lax.fori_loop(jnp.int32(0), chunks, add, start)
+    bounds = rmatvec(A * A, jnp.where(simple, rho, 0))
+    first = P + jnp.eye(len(P), dtype=P.dtype) * bounds[None] + product(0)
+    return lax.while_loop(
+        lambda state: loop.anyone(state[0] < total),
+        lambda state: (state[0] + chunk, state[1] + product(state[0])),
+        loop.varying((jnp.int32(chunk), first)),
+    )[1]
