@@ -27,6 +27,7 @@ SECTIONS = {
     "gradient": "lasso.gradients",
     "shard": "lasso.sharded",
     "total-variation": "total_variation.run",
+    "exact-peers": "exact_peers.run",
     "graphical-lasso": "graphical_lasso.run",
     "pursuit": "pursuit.run",
     "qp": "qp.run",

@@ -17,8 +17,9 @@ from jadmm import loop, prox
 from jadmm.linalg import tree
 from jadmm.linalg.precise import power_of_two
 from jadmm.prox.domains import Set
-from jadmm.prox.function import Function, entries
+from jadmm.prox.function import Function, entries, like
 from jadmm.prox.gaps import HasGap
+from jadmm.prox.quadratics import FactoredLeastSquares
 from jadmm.prox.rescaled import Entrywise
 
 # No matrix larger than this on both sides is factored for the bound alone.
@@ -67,11 +68,30 @@ def choose(ways: list[Terms]) -> list[Function | None]:
         sides = [min(a.shape[-2:]) for a in jax.tree.leaves(f) if jnp.ndim(a) > 1]
         return f if max(sides, default=0) > _FACTOR_SIZE else f.prepare()
 
-    fs = [prepared(way.f) for way in ways]
+    fs = [_confined(prepared(way.f), way) for way in ways]
     useful = [f.offers(HasGap) for f in fs]
     if not any(useful):
         useful = [f.offers(prox.Differentiable) and f.has_value() for f in fs]
     return [f if keep else None for f, keep in zip(fs, useful, strict=True)]
+
+
+def _confined(f: Function, way: Terms) -> Function:
+    """A least-squares term that knows how far out a set lets the answer lie."""
+    if not isinstance(f, FactoredLeastSquares) or way.at is not way.x:
+        return f
+    g, x = _unwrapped(way.g, Entrywise), way.x
+    if isinstance(g, prox.NonNegative):
+        # The answer's fit is no longer than b, which bounds it if every column leans towards b.
+        zero = tree.zeros_like(x)
+        extent = 2 * f(zero) / jnp.maximum(jnp.min(-f.gradient(zero), initial=jnp.inf), 0)
+    elif isinstance(g, prox.Box):
+        ends = (way.g.prox(jnp.full_like(x, end), 1.0) for end in (-jnp.inf, jnp.inf))
+        extent = tree.norm(jnp.maximum(*map(jnp.abs, ends)))
+    elif isinstance(g, prox.Simplex | prox.L1Ball):
+        extent = like(g.total if isinstance(g, prox.Simplex) else g.radius, x)
+    else:
+        return f
+    return f.replace(fit=f.fit._replace(extent=jnp.where(extent >= 0, extent, jnp.inf)))
 
 
 def estimate(fs: list[Function | None], ways: list[Terms], start: bool = False) -> Estimate:

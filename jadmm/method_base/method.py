@@ -15,6 +15,8 @@ from jadmm.pytree import Module
 _LEEWAY = 10
 # A move of fewer roundings than this says nothing.
 _CLEAR = 16
+# Terms that cancel to 0 at the solution count at this share, or they would drive rho without end.
+_CANCELLED = 2e-5
 
 
 class Residuals(NamedTuple):
@@ -136,6 +138,14 @@ class Method(Module):
         back = {name: 1 / unit for name, unit in self.units(state).items()}
         return state._replace(**{name: _times(back.get(name), x) for name, x in point.items()})
 
+    def unknowns(self, state: Any) -> Any:
+        """The fewest numbers that determine the next step, or ``None`` for no Newton steps."""
+        return None
+
+    def from_unknowns(self, state: Any, unknowns: Any) -> Any:
+        """The state that has these `unknowns`."""
+        return self.at(state, unknowns)
+
     def units(self, state: Any) -> dict[str, Any]:
         """Factors for those iterates that need one to share the units of the rest."""
         return {}
@@ -184,8 +194,7 @@ def imbalance(r: Residuals) -> jax.Array:
 
     def relative(residual: jax.Array, scale: jax.Array, noise: jax.Array, floor: Any) -> jax.Array:
         least = info.eps * noise + info.tiny
-        # Terms that cancel to 0 at the solution must not drive rho without end.
-        scale += 0 if floor is None else float(info.eps) ** 0.3 * floor
+        scale += 0 if floor is None else _CANCELLED * floor
         return jnp.maximum(residual, least) / jnp.maximum(scale, least)
 
     primal = relative(r.primal, r.primal_scale, r.primal_noise, r.primal_floor)

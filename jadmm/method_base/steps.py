@@ -10,6 +10,7 @@ from jadmm import loop
 from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
 from jadmm.linalg import tree
+from jadmm.method_base import newton
 from jadmm.method_base.anderson import without_memory
 from jadmm.method_base.excess import estimate
 from jadmm.method_base.method import Method, imbalance
@@ -21,6 +22,8 @@ from jadmm.solution import Status
 _WINDOW, _ADAPT_UNTIL = 1 / 6, 4000
 # Infeasibility must show at this many checks in a row.
 _CONFIRMATIONS = 16
+# A Newton step costs about a plain one for each unknown. The first waits for twice that, and this.
+_NEWTON_AFTER = 16
 
 
 class _Run(NamedTuple):
@@ -29,6 +32,7 @@ class _Run(NamedTuple):
     suspected: jax.Array
     evidence: jax.Array
     checks: jax.Array
+    leap_at: jax.Array
 
 
 class Steps(Phase):
@@ -45,7 +49,9 @@ class Steps(Phase):
     def enter(self, state: chex.ArrayTree, best: chex.ArrayTree) -> _Run:
         self.first = estimate(self.curved, self.method.terms(state, state), start=True).value
         seen = Seen.start(self.zero, self.method.pieces(state))
-        return _Run(state, seen, self.zero, self.zero, self.zero)
+        self.unknowns = newton.size(self.method, state) if self.options.rho is None else 0
+        leap_at = jnp.int32(2 * self.unknowns + _NEWTON_AFTER)
+        return _Run(state, seen, self.zero, self.zero, self.zero, leap_at)
 
     def advance(self, run: _Run, best: chex.ArrayTree, turn: loop.Round) -> Advance:
         method, options = self.method, self.options
@@ -71,20 +77,36 @@ class Steps(Phase):
             merit = jnp.where(good, jnp.finfo(merit.dtype).min / 2, bound.value)
         merit = jnp.where(finite, merit, jnp.nan)
         found = Certificate(without_memory(state), *measures, errors, excess, merit, proofs, r)
-        run = _Run(state, seen, suspected, run.evidence + imbalance(r), run.checks + 1)
-        return Advance(run, found)
+        evidence, checks = run.evidence + imbalance(r), run.checks + 1
+        return Advance(_Run(state, seen, suspected, evidence, checks, run.leap_at), found)
 
     def adapt(
         self, run: _Run, certificate: Certificate, turn: loop.Round, watch: Watch
     ) -> tuple[_Run, bool]:
-        state, seen, suspected, evidence, checks = run
+        state, seen, suspected, evidence, checks, leap_at = run
         due = checks * self.burst >= _WINDOW * turn.iterations.astype(checks.dtype)
         due = (due & (turn.iterations <= _ADAPT_UNTIL)) | (watch.at_floor > 0)
         due &= turn.steps == self.burst
         tuned = self.method.adapt(state, certificate.hint._replace(imbalance=evidence / checks))
         state, evidence, checks = tree.where(due, (tuned, 0, 0), (state, evidence, checks))
         seen = seen._replace(at_floor=watch.at_floor)
-        return _Run(state, seen, suspected, evidence, checks), True
+        run = _Run(state, seen, suspected, evidence, checks, leap_at)
+        return self._leap(run, turn) if self.unknowns else run, True
 
     def leave(self, run: _Run, entered: chex.ArrayTree) -> chex.ArrayTree:
         return run.state
+
+    def _leap(self, run: _Run, turn: loop.Round) -> _Run:
+        due = turn.live & (run.leap_at <= turn.iterations) & (turn.iterations <= _ADAPT_UNTIL)
+        due &= (run.suspected == 0) & (run.seen.at_floor == 0)
+        state, moved = loop.when(
+            due,
+            lambda pair: newton.leap(self.method, pair[0]),
+            (run.state, due),
+            cpu_width=64,
+            scratch=4 * self.unknowns**2,
+        )
+        pause = jnp.where(moved, self.unknowns // 4, turn.iterations // 4 + self.unknowns)
+        return run._replace(
+            state=state, leap_at=jnp.where(due, turn.iterations + pause, run.leap_at)
+        )

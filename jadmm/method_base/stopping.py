@@ -117,7 +117,8 @@ def weigh(
     seen = seen.after(r, errors, goals)
     sound, done = ~_has_slid(seen, pieces), jnp.asarray(False)
     if options.atol is None:
-        done = _has_vanished(r, seen)
+        done = _has_vanished(r.primal + r.primal_scale, seen.primal_peak)
+        done &= _has_vanished(r.dual + r.dual_scale, seen.dual_peak)
         allowed = jnp.where(done, jnp.inf, allowed)
         if not bound.suffices:
             sound &= done | _is_fine(r, errors, seen, pieces, options, rtol)
@@ -169,7 +170,8 @@ def _is_fine(
     fine = primal & dual & ~seen.drowns(r.dual_floor)
     # With no gradient to ask, only ever longer steps can tell y = 0 from a frozen x.
     probed = (r.dual_floor == 0) & (seen.at_floor + 1 >= 2 * SETTLE) & primal & ~fine
-    probed &= ~has_run_away(r.primal_noise) & _is_lost(r.dual_scale, errors[1])
+    gone = _is_lost(r.dual_scale, errors[1]) | _has_vanished(r.dual + r.dual_scale, seen.dual_peak)
+    probed &= ~has_run_away(r.primal_noise) & gone
     if (rho := options.rho) is not None:
         probed = loop.when(probed, lambda _: _rests(pieces, seen, rho), probed, rare=True)
     return fine | probed
@@ -179,10 +181,8 @@ def _is_lost(scale: jax.Array, error: Error) -> jax.Array:
     return scale <= 4 * _FLOOR * error.floor
 
 
-def _has_vanished(r: Residuals, seen: Seen) -> jax.Array:
-    share = max(float(jnp.finfo(r.primal.dtype).eps) ** 2, _VANISHED)
-    primal = r.primal + r.primal_scale <= share * seen.primal_peak
-    return primal & (r.dual + r.dual_scale <= share * seen.dual_peak)
+def _has_vanished(size: jax.Array, peak: jax.Array) -> jax.Array:
+    return size <= max(float(jnp.finfo(size.dtype).eps) ** 2, _VANISHED) * peak
 
 
 def _has_slid(seen: Seen, pieces: Pieces) -> jax.Array:

@@ -36,6 +36,7 @@ from jadmm.solution import Solution
 # Over-relaxation nearly halves the steps where there is curvature. Between flat pieces the iterates
 # spiral, and it would make them up to three times slower.
 _CURVED_RELAXATION, _FLAT_RELAXATION = 1.8, 1.0
+_EXACT = {Way.PROX, Way.FACTOR}
 
 
 class Sizes(NamedTuple):
@@ -230,6 +231,19 @@ class ADMM(Method):
     def units(self, state: ADMMState) -> dict[str, Any]:
         sides = zip("xz", self.updates(state), strict=True)
         return {name: side.norm for name, side in sides if not isinstance(side.A, Sign)}
+
+    def unknowns(self, state: ADMMState) -> Any:
+        ways = {side.way for side in self.updates(state)}
+        if ways <= _EXACT:  # The argument of g's update gives both z and u.
+            return tree.sub(self.B(state.z), state.u)
+        return self.point(state) if ways <= {*_EXACT, Way.LINEARISED} else None
+
+    def from_unknowns(self, state: ADMMState, unknowns: Any) -> ADMMState:
+        sides = self.updates(state)
+        if not {side.way for side in sides} <= _EXACT:
+            return self.at(state, unknowns)
+        z = sides[1](state.z, unknowns, state.rho)
+        return state._replace(z=z, u=tree.sub(self.B(z), unknowns))
 
     def updates(self, state: ADMMState) -> tuple[Update, Update]:
         """The subproblems in x and in z."""

@@ -30,6 +30,7 @@ _MAX_ITER = 1000
 # A rho that adapts lets the inner solve stop at this share of the multiplier's move, or at the
 # first limit, after which rho falls. A fixed rho asks for the textbook iterates, so for the floor.
 _INNER_SHARE, _INNER_STEPS, _EXACT_INNER_STEPS = 0.02, 200, 2000
+_INNER_BURST = 4
 
 
 class AugmentedLagrangianState(NamedTuple):
@@ -122,19 +123,25 @@ class AugmentedLagrangian(Method):
         def nearest(x: Any) -> Any:
             return self.g.prox(tree.add(self.A(x), u), 1 / rho)
 
-        def advance(carry: tuple[Any, ...], _: loop.Round) -> tuple[Any, jax.Array]:
+        def descend(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             old, pace = carry[:2]
             start, v = pace.ahead, tree.sub(nearest(pace.ahead), u)
             x = minimise_f(start, v, rho)
             z = nearest(x)
             drift = self.A.adjoint(tree.sub(tree.add(v, u), z), x)
             error = tree.norm(tree.add_scaled(minimise_f.error(start, x, v, rho), rho, drift))
+            return x, advanced(pace, old, x), z, error
+
+        def advance(carry: tuple[Any, ...], turn: loop.Round) -> tuple[Any, jax.Array]:
+            x, _, z, error = carry = turn.repeat(descend, carry)
             move = rho * minimise_f.norm * tree.norm(tree.sub(self.A(x), z))
-            return (x, advanced(pace, old, x), z, error), error > share * move + 4 * floor
+            return carry, error > share * move + 4 * floor
 
         first = (state.x, at_rest(state.x), state.z, state.error)
         most = _INNER_STEPS if self.rho is None else _EXACT_INNER_STEPS
-        (x, _, z, error), _ = loop.run(advance, first, max_iter=most, drain=False)
+        (x, _, z, error), _ = loop.run(
+            advance, first, max_iter=most, burst=_INNER_BURST, drain=False
+        )
         return x, z, error
 
 

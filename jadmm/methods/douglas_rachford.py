@@ -123,6 +123,9 @@ class DouglasRachford(Method):
         # Every relaxation has the same fixed points.
         return self.replace(exact=True, relaxation=1.0), state
 
+    def unknowns(self, state: DouglasRachfordState) -> Any:
+        return self.point(state)
+
     @property
     def _updates(self) -> tuple[Update, Update]:
         return Update(self.f, exact=self.exact), Update(self.g, exact=self.exact)

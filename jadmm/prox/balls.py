@@ -141,8 +141,13 @@ def _onto_simplex(v: jax.Array, total: jax.Array) -> jax.Array:
         level = implied(below, budget, below >= state[1])
         return state[1], level, below - level
 
+    def burst(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        # An accelerator waits for the host at each test of a loop.
+        return loop.repeat(8, lambda s: tree.where(s[1] > s[0], drop(s), s), state)
+
     # The answer leaves the loop too. Outside it XLA may compute v again, and round it otherwise.
     start = loop.varying((like(-jnp.inf, v), -budget, below + budget))
-    excess = lax.while_loop(lambda state: state[1] > state[0], drop, start)[2]
+    passes = drop if loop.platform() == "cpu" else burst
+    excess = lax.while_loop(lambda state: state[1] > state[0], passes, start)[2]
     dropped = excess < 0
     return jnp.where(dropped, 0, with_value(v - implied(v, total, ~dropped), excess))

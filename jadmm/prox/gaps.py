@@ -106,11 +106,15 @@ class RoughFit(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """½‖Ax−b‖² as least + ½‖roots·Vᵀx − target‖², which costs nothing for each row of A."""
+    """½‖Ax−b‖² as least + ½‖roots·Vᵀx − target‖², which costs nothing for each row of A.
+
+    `extent` bounds the norm of the answer to the problem of which it is a term.
+    """
 
     spectrum: Spectrum
     target: jax.Array
     least: jax.Array
+    extent: chex.Numeric | None = None
 
     @classmethod
     def of(cls, spectrum: Spectrum, rough: RoughFit) -> "Fit":
@@ -133,9 +137,21 @@ class Fit(NamedTuple):
         # the further that slope may run.
         rounding, left = eps * largest(roots), jnp.sqrt(2 * value)
         blur, far = rounding * reach, left * largest(reciprocal(roots))
-        hidden = jnp.where(jnp.any(roots == 0), rounding * left * jnp.maximum(reach, far / 8), 0)
+        run, unsure, off = jnp.maximum(reach, far / 8), jnp.any(roots == 0), misfit + pull
+        excess = tree.norm(flat) * reach
+        if self.extent is not None:
+            # A direction whose own minimum lies beyond every answer counts by its slope alone.
+            radius = reach + self.extent / jnp.min(scales)
+            beyond = jnp.abs(off) > roots * radius
+            beyond &= roots > 0
+            excess += jnp.where(
+                beyond.any(), tree.norm(jnp.where(beyond, roots * off, 0)) * radius, 0
+            )
+            run, unsure = jnp.minimum(run, radius), unsure | beyond.any()
+            off = jnp.where(beyond, 0, off)
+        excess += (tree.norm(off) + blur) ** 2 / 2 + jnp.where(unsure, rounding * left * run, 0)
         return Gap(
-            (tree.norm(misfit + pull) + blur) ** 2 / 2 + tree.norm(flat) * reach + hidden,
+            excess,
             value,
             eps * (2 * self.least + tree.vdot(self.target, self.target)),
         )

@@ -90,7 +90,7 @@ class TestHardCases:
         wanted = [Status.CONVERGED] * 2 + [Status.INVALID] + [Status.NON_FINITE] * 2
         assert solution.status.tolist() == wanted[:count] and solution.x.shape == (count, N)
         assert np.isnan(solution.x[2:]).all()
-        assert np.abs(solution.x[:2] - reference("admm x = z")[0]).max(initial=0) < 1e-6
+        assert np.abs(solution.x[:2] - reference("admm x = z")[0][None]).max(initial=0) < 1e-6
 
     def test_an_unreachable_tolerance_stalls_at_a_good_point(self, name):
         data = [np.float32(part) for part in DATA]
