@@ -45,7 +45,7 @@ class _Careful(Phase):
     def scale(self, state: QPState) -> _Triple:
         """Check and equilibrate the data, and return the state's x, z and y in the new units."""
         self.data = self.given.symmetrised()
-        self.scaled, self.units = equilibrate(self.data)
+        self.scaled, self.units, self.factored = equilibrate(self.data)
         self.faults = diagnose(self.data)
         return state.x / self.units.x, state.z / self.units.z, state.y / self.units.y
 
@@ -60,7 +60,7 @@ class _Careful(Phase):
         close, unknown = found.point.close, (jnp.full_like(unit, jnp.inf), found.point.objective)
         measured = if_anyone(
             close & live,
-            lambda: tree.scale(unit, excess.by_newton_step(self.scaled, x, y)),
+            lambda: tree.scale(unit, excess.by_newton_step(self.scaled, self.factored, x, y)),
             unknown,
         )
         return bounded(found, *tree.where(close, measured, unknown))

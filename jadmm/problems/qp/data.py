@@ -156,12 +156,15 @@ def sizes(data: Data) -> tuple[jax.Array, jax.Array]:
     return length, _rounded(jnp.maximum(curvature * length, slope))
 
 
-def equilibrate(data: Data) -> tuple[Data, Units]:
-    """The problem with rows, columns and cost of about unit size."""
+def equilibrate(data: Data) -> tuple[Data, Units, tuple[jax.Array, jax.Array]]:
+    """The problem with rows, columns and cost of about unit size.
+
+    Last comes its P again, as a matrix that a batch may still share and a power of two.
+    """
     even, d, e = balance(data)
     (P, q, A, lower, upper), (length, cost) = even, sizes(even)
     scaled = Data(P * (length / cost), q / cost, A, lower / length, upper / length)
-    return scaled, Units(d * length, length / e, cost * e)
+    return scaled, Units(d * length, length / e, cost * e), (P, length / cost)
 
 
 def _rounded(scale: jax.Array) -> jax.Array:

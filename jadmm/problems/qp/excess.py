@@ -16,7 +16,7 @@ from jadmm.driver import Certificate
 from jadmm.linalg import lapack, precise
 from jadmm.linalg.products import dot, matvec, rmatvec, sums_and_maxima
 from jadmm.problems.qp.data import Data
-from jadmm.problems.qp.factors import Metric
+from jadmm.problems.qp.factors import Metric, Pair
 from jadmm.problems.qp.systems import penalised_factor
 
 # A curvature below the damping is trusted to within the first factor, and down to the second.
@@ -43,15 +43,15 @@ class _Attempt(NamedTuple):
     left: jax.Array
 
 
-def by_newton_step(data: Data, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+def by_newton_step(data: Data, factored: Pair, x: jax.Array, y: jax.Array) -> Pair:
     """The bound for any P, with d and y′ from a step on the active rows, and the objective.
 
-    The data are equilibrated. The step divides by curvatures as small as a rounding, so
-    its residual needs extra digits.
+    The data and `factored` come from `equilibrate`. The step divides by curvatures as small as a
+    rounding, so its residual needs extra digits.
     """
-    (P, q, A, _, upper), eps = data, data.eps
+    (P, q, A, _, upper), eps, (shape, size) = data, data.eps, factored
     bound = jnp.where(data.equal, upper, data.bound(y))
-    residual = _product(jnp.hstack([P, A.T]), jnp.concatenate([x, y]), q)
+    residual = _product(jnp.hstack([shape, A.T]), jnp.concatenate([size * x, y]), q)
     slack = _product(A, x, -bound)
     objective = (dot(x, residual + q) - dot(y, bound + slack)) / 2
     # The damping is a rounding of rho, so a large rho would hide a slope that leads far.
@@ -69,7 +69,7 @@ def by_newton_step(data: Data, x: jax.Array, y: jax.Array) -> tuple[jax.Array, j
         damping = sigma + 4 * eps * (curvature + rmatvec(A * A, rhos))
         # Solving again leaves the part of d that only the damping stopped. Measure its curvature.
         flat = lapack.cholesky_solve(factor, damping * d)
-        true = jnp.abs(dot(flat, _product(P, flat, 0)) + dot(rhos, matvec(A, flat) ** 2))
+        true = jnp.abs(dot(flat, _product(shape, size * flat, 0)) + dot(rhos, matvec(A, flat) ** 2))
         hidden = jnp.fmin(_MARGIN * dot(flat, damping * flat) / true, _HIDDEN)
         excess = jnp.abs(dot(rhs, d)) + hidden * dot(d, damping * d)
         excess += dot(jnp.maximum(jnp.abs(moved), jnp.abs(y)), jnp.abs(slack))
@@ -83,5 +83,7 @@ def by_newton_step(data: Data, x: jax.Array, y: jax.Array) -> tuple[jax.Array, j
 
 def _product(matrix: jax.Array, vector: jax.Array, plus: chex.Numeric) -> jax.Array:
     """matrix·vector + plus, to far below a rounding of each row's largest term."""
+    if vector.dtype == jnp.float64:  # It has digits to spare, so a shared matrix stays shared.
+        return precise.matmul(matrix, vector, plus)
     size = precise.power_of_two(jnp.abs(vector))
     return precise.matmul(matrix * jnp.where(vector == 0, 0, size)[None], vector / size, plus)
