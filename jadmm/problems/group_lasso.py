@@ -60,7 +60,7 @@ class GroupLasso(LeastSquares):
         return cls(raw, A, b, lam, x_unit, z_unit, factor, weights, group_unit, stretch, groups)
 
     def faults(self) -> Cases:
-        return (((self.lam < 0) | jnp.any(self.weights < 0), Status.INVALID),)
+        return (*super().faults(), (jnp.any(self.weights < 0), Status.INVALID))
 
     def D(self, x: jax.Array) -> jax.Array:
         return (x * self.x_unit)[_layout(self.groups)[0]] / self.z_unit

@@ -27,7 +27,7 @@ class SparseLogistic(SparseRegression):
         return super().of(A, jnp.where(labels == 0, -1, lax.stop_gradient(labels)), lam)
 
     def faults(self) -> Cases:
-        return (((self.lam < 0) | jnp.any(jnp.abs(self.b) != 1), Status.INVALID),)
+        return (*super().faults(), (jnp.any(jnp.abs(self.b) != 1), Status.INVALID))
 
     def losses(self, prediction: jax.Array) -> jax.Array:
         return jax.nn.softplus(-self.b * prediction)

@@ -15,8 +15,8 @@ COUNT = 2 * len(raw.KINDS)
 ALWAYS_SOLVED = ("units", "dummies", "duplicates")
 
 
-def _check(name, shape, dtype, batches):
-    ends = []
+def _check(name, dtype, batches):
+    shape, ends = raw.WIDE if name == "basis_pursuit" else raw.TALL, []
     for first in range(0, batches * COUNT, COUNT):
         seeds = range(first, first + COUNT)
         tables = [raw.table(seed, shape) for seed in seeds]
@@ -30,16 +30,13 @@ def _check(name, shape, dtype, batches):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_few_tables_in_float32(name):
-    _check(name, raw.WIDE if name == "basis_pursuit" else raw.TALL, "float32", 1)
+    _check(name, "float32", 1)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("shape", "dtype"), [(raw.TALL, "float64"), (raw.WIDE, "float32")], ids=["tall64", "wide32"]
-)
 @pytest.mark.parametrize("name", NAMES)
-def test_many_tables(name, shape, dtype):
-    _check(name, shape, dtype, 5)
+def test_many_tables_in_float64(name):
+    _check(name, "float64", 7)
 
 
 @pytest.mark.slow
