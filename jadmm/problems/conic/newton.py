@@ -30,7 +30,11 @@ _CPU_WIDTH = 16
 
 def factor(data: Data, at: Split, gain: Map, shift: chex.Numeric) -> jax.Array:
     """The Cholesky factor of weight·P + Aᵀ·gain(J)·A + shift·I, damped against its rounding."""
-    matrix = matmul(jax.vmap(lambda column: data.product.apply(gain, at, column))(data.A.T), data.A)
+    A, zero = data.A, data.product.cones.zero
+    weighted = jax.vmap(lambda column: data.product.apply(gain, at, column)[zero:])(A.T)
+    # J is zero on the equalities, so a batch that shares A shares their product.
+    equalities = gain(jnp.zeros((), A.dtype)) * matmul(A[:zero].T, A[:zero])
+    matrix = matmul(weighted, A[zero:]) + equalities
     if data.P is not None:
         matrix += data.weight * data.P
     damping = shift + 8 * data.eps * jnp.diagonal(matrix)
