@@ -34,6 +34,7 @@ SECTIONS = {
     "qp-gradient": "qp.gradients",
     "qp-all": "qp.everyone",
     "qp-warm": "qp.warm_starts",
+    "conic": "conic.run",
     "maros-meszaros": "maros_meszaros.run",
     "stream": "stream.run",
 }
@@ -42,6 +43,7 @@ NEED_DATA = {"qp", "qp-gradient", "qp-all", "maros-meszaros"}
 PACKAGES = (
     "jadmm jax jaxlib numpy scikit-learn scikit-image spams-bin jaxopt osqp piqp proxsuite qpax"
     " daqp moreau"
+    " cvxpy cvxpylayers diffcp"
 )
 
 
