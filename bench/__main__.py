@@ -19,6 +19,7 @@ from bench.timing import table
 SECTIONS = {
     "survey": "survey.run",
     "others": "survey.others",
+    "survey-gradient": "survey.gradients",
     "lasso": "lasso.forward",
     "batch": "sweeps.batch_size",
     "accuracy": "sweeps.accuracy",

@@ -1,5 +1,6 @@
 """The plain call of `lasso` beside the fastest peer, on every workload of the survey."""
 
+import functools
 import statistics
 
 import jax
@@ -9,7 +10,7 @@ from tqdm import tqdm
 import jadmm
 from bench import lasso_peers
 from bench.lasso_survey import OTHERS, SURVEY
-from bench.lasso_workloads import TOLERANCE, bounds
+from bench.lasso_workloads import TOLERANCE, WORKLOADS, bounds
 from bench.timing import measure_together
 
 
@@ -76,3 +77,32 @@ def run(workloads=SURVEY):
 def others():
     """The same, on workloads of other kinds."""
     return run(OTHERS)
+
+
+def gradients():
+    """Σx² with its gradient in A, b and lam, over the solve alone, under `jit` and in float32."""
+
+    def loss(*data):
+        solution = jadmm.lasso(*data, rtol=TOLERANCE["float32"])
+        return (solution.x**2).sum(), solution.converged
+
+    forward, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss, (0, 1, 2), has_aux=True))
+    makers = {name: lambda _, make=make: make() for name, make in WORKLOADS.items()} | SURVEY
+    rows = []
+    for name, make in tqdm(makers.items(), leave=False):
+        data = jax.device_put(tuple(make(np.random.default_rng(0)).astype("float32")))
+        calls = {"value": functools.partial(forward, *data), "both": functools.partial(both, *data)}
+        value, gradient = measure_together(calls).values()
+        (_, converged), slopes = gradient.result
+        rows.append(
+            {
+                "workload": name,
+                "value_ms": 1e3 * value.seconds,
+                "first_call_s": value.first_seconds,
+                "converged": float(np.mean(converged)),
+                "finite": all(np.isfinite(slope).all() for slope in slopes),
+                "gradient_over_value": gradient.seconds / value.seconds,
+            }
+        )
+        jax.clear_caches()
+    return rows
