@@ -4,6 +4,7 @@ import pathlib
 import time
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
@@ -48,7 +49,7 @@ def denoise(noisy: np.ndarray, noise: float) -> Denoised:
         patches[: len(real)] = real
         mean = patches.mean(axis=1, keepdims=True)
         solution = lasso(atoms, patches - mean, lam)
-        coded = np.asarray(matmul(solution.x, atoms.T)) + mean
+        coded = np.asarray(matmul(solution.x, jnp.asarray(atoms.T))) + mean
         return coded[: len(real)], np.asarray(solution.converged)[: len(real)]
 
     print("Compiling...", flush=True)

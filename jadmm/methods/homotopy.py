@@ -39,13 +39,13 @@ class Points(NamedTuple):
     """Minimisers, in a form whose size follows the support.
 
     Attributes:
-        values: The entries at `index`.
-        index: Padded with the length of x.
+        values: The entries at `places`.
+        places: Padded with the length of x.
         flatness: A bound on ‖G⁻¹‖ over the support, or ∞.
     """
 
     values: jax.Array
-    index: jax.Array
+    places: jax.Array
     flatness: jax.Array
 
     @classmethod
@@ -58,7 +58,7 @@ class Points(NamedTuple):
 class _State(NamedTuple):
     level: jax.Array
     x: jax.Array
-    index: jax.Array
+    places: jax.Array
     side: jax.Array  # The sign of the entry in each slot, and 0 in an empty one.
     atoms: jax.Array
     inverse: jax.Array

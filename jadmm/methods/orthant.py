@@ -28,7 +28,8 @@ def gradient_steps(
         (curvature, size), _ = sums_and_maxima((d * bent, bent * bent))
         return moved, new_y, jnp.where((curvature > 0) & (size > 0), curvature / size, length)
 
-    x, y, _ = turn.repeat(step, (x, y, jnp.asarray(0.5, x.dtype)))
+    start: tuple[jax.Array, ...] = (x, y, jnp.asarray(0.5, x.dtype))
+    x, y, _ = turn.repeat(step, start)
     return x, y
 
 
@@ -54,7 +55,7 @@ def conjugate_gradients(
         return jnp.where(crossed, 0, moved), direction, bent, curvature, error
 
     zero, infinite = jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
-    start = (x, zero, zero, infinite, infinite)
+    start: tuple[jax.Array, ...] = (x, zero, zero, infinite, infinite)
     if goal is None:
         return loop.repeat(limit, step, start)[0]
     return lax.while_loop(

@@ -57,7 +57,7 @@ class Path(Phase):
 
     def advance(self, state: homotopy.Points, best: Point, turn: loop.Round) -> Advance:
         problem = self.problem
-        x = select.spread(state.values, state.index, len(problem.At_b))
+        x = select.spread(state.values, state.places, len(problem.At_b))
         x = jnp.maximum(x, 0) if problem.penalty.positive else x
         fit = problem.fit(x, exact=True)
         return Advance(state, certify(problem, x, fit, self.options, state.flatness[0]))

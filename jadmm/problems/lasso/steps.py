@@ -57,7 +57,8 @@ class Steady(Phase):
     """Undisturbed ADMM, which always converges, with a polish over all columns on the side."""
 
     burst = 4 * BURST
-    settle, patience, idle_limit = 1, 3, 30
+    settle, patience = 1, 3
+    idle_limit: int | None = 30
     #: Maps v to rho·(AᵀA + rho·I)⁻¹·v, in v's dtype.
     smooth: Callable[[jax.Array, jax.Array], jax.Array]
 
