@@ -64,6 +64,14 @@ def test_a_large_unrelated_variable_does_not_hide_a_conflict(dtype):
     assert_close(solution.x[COUNT // 2 :, :2], np.full((COUNT // 2, 2), 0.495), 1e-3)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_curvature_in_small_units_is_not_taken_for_a_ray(dtype):
+    # Years beside a constant and a wild entry, and the powers of a year.
+    problems = [cases.regression(seed).astype(dtype) for seed in (1112, 1992)]
+    status = qp(*cases.stacked(problems * (COUNT // 2))).status
+    assert np.isin(status, [Status.CONVERGED, Status.STALLED]).all()
+
+
 def test_slack_variables_have_derivatives_in_float32():
     points = np.vstack([[1, 0.8, 0.1], np.random.default_rng(0).standard_normal((COUNT - 1, 3))])
     points *= np.maximum(1, 1.2 / np.abs(points).sum(1, keepdims=True))

@@ -20,7 +20,7 @@ from jadmm.problems.qp.factors import Metric, Pair
 from jadmm.problems.qp.systems import penalised_factor
 
 # A curvature below the damping is trusted to within the first factor, and down to the second.
-_MARGIN, _HIDDEN = 2, 256
+_MARGIN, _HIDDEN = 4, 1024
 _ATTEMPTS = 4
 
 

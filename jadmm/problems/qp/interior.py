@@ -15,7 +15,7 @@ from jadmm import loop
 from jadmm.linalg import lapack, tree
 from jadmm.linalg.products import dot, matvec, rmatvec, sums_and_maxima
 from jadmm.problems.qp.data import Data
-from jadmm.problems.qp.systems import penalised_factor
+from jadmm.problems.qp.systems import penalised_factor, simple_rows
 
 # How far a step goes towards the nearest boundary.
 _FRACTION = 0.995
@@ -163,6 +163,10 @@ def polished(data: Data, x: jax.Array, y: jax.Array, side: jax.Array) -> tuple[j
         return x + dx, y + rho * data.D(dx)
 
     x, y = loop.repeat(_REFINEMENTS, refine, (x, jnp.where(active, y, 0)))
+    # A variable on a simple bound can meet it exactly, which matters when the bound is zero.
+    pins = (active & simple_rows(data.A)).astype(x.dtype)
+    pinned = rmatvec(data.A * data.A, pins)
+    x = jnp.where(pinned > 0, rmatvec(data.A, pins * bound) / pinned, x)
     return x, jnp.where(y * side < 0, 0, y)
 
 

@@ -139,10 +139,12 @@ def _round(
     bent = rmatvec(B, move)
     curvature = dot(bent, bent)
     helps = (dot(move, violation) >= curvature / 2) & (curvature >= damping * dot(move, move))
-    end = jnp.where(helps, guess + move, guess)
-    bent = rmatvec(B, end - start)
+    # x follows the move itself, of which a large y would keep no digits.
+    move = jnp.where(helps, move, 0)
+    end, change = guess + move, guess - start + move
+    bent = rmatvec(B, change)
     # The flatter the dual objective is along the round's move, the larger the rho that suits it.
-    flatness = jnp.sqrt(dot(end - start, end - start) / dot(bent, bent)).astype(ROUGH)
+    flatness = jnp.sqrt(dot(change, change) / dot(bent, bent)).astype(ROUGH)
     wanted = jnp.where(flatness > 0, jnp.minimum(_FIRST_RHO * flatness, _LARGEST_RHO), rho)
     rho = jnp.clip(wanted, rho / 2, 8 * rho)
     dx = -rmatvec(inverse, residual + bent)

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from jadmm.driver import positive_or_one
 from jadmm.linalg import tree
 from jadmm.linalg.products import dot, matvec, rmatvec
 from jadmm.problems.qp.data import Data
@@ -37,10 +36,11 @@ def proves_unbounded(data: Data, ray: jax.Array, y: jax.Array) -> jax.Array:
     doubt = _REACH * dot(defect, jnp.abs(y)) + _slack(data) * dot(jnp.abs(q), jnp.abs(ray))
     flat = jnp.max(jnp.abs(matvec(P, ray))) <= _slack(data) * jnp.max(jnp.abs(P))
     # Where a Gram matrix has lost its curvature to rounding, the slope is faint.
-    curvature, terms = dot(ray, matvec(P, ray)), dot(jnp.abs(ray), matvec(jnp.abs(P), jnp.abs(ray)))
-    largest = positive_or_one(jnp.max(jnp.abs(P)))
-    flat &= curvature <= 4 * data.eps * terms + _slack(data) ** 2 * largest
-    doubt += _REACH * jnp.sqrt(data.eps * terms / largest) * dot(jnp.abs(q), jnp.abs(ray))
+    clean = jnp.where(jnp.abs(ray) > _slack(data), ray, 0)
+    curvature = dot(clean, matvec(P, clean))
+    terms = dot(jnp.abs(clean), matvec(jnp.abs(P), jnp.abs(clean)))
+    flat &= curvature <= 4 * data.eps * terms
+    doubt += jnp.where(terms > 0, _REACH * data.eps**0.5 * dot(jnp.abs(q), jnp.abs(ray)), 0)
     return flat & (jnp.max(defect) <= _slack(data)) & (dot(q, ray) < -doubt)
 
 

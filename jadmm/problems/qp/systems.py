@@ -96,13 +96,18 @@ def penalised_factor(P: jax.Array, A: jax.Array, rho: jax.Array, sigma: chex.Num
     return lax.while_loop(lambda state: loop.anyone(state[2]), attempt, start)[0]
 
 
+def simple_rows(A: jax.Array) -> jax.Array:
+    """Which rows have one entry at most, and so only bound a variable."""
+    return jnp.sum((A != 0).astype(A.dtype), 1) <= 1
+
+
 def add_rows(P: jax.Array, A: jax.Array, rho: jax.Array) -> jax.Array:
     """P + Aᵀ·diag(rho)·A. A large A pays only for its rows with rho > 0 and two entries or more."""
     m = len(A)
     if m <= 2 * _CHUNK:
         return P + outer_sum(A * rho[:, None], A)
     chunk = max(_CHUNK, m // _CHUNKS)
-    simple = jnp.sum((A != 0).astype(A.dtype), 1) <= 1
+    simple = simple_rows(A)
     chosen = (rho > 0) & ~simple
     index = jnp.sort(jnp.where(chosen, jnp.arange(m, dtype=jnp.int32), m), stable=False)
     index, total = jnp.pad(index, (0, -m % chunk), constant_values=m), count(chosen, A.dtype)
