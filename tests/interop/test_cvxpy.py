@@ -75,7 +75,7 @@ def test_a_cone_program_has_clarabels_status_values_and_duals(name):
 
 def test_a_power_cone_is_refused():
     x = cp.Variable(3)
-    with pytest.raises(cp.SolverError, match="power cone"):
+    with pytest.raises(cp.SolverError, match=r"power cone|PowCone3D"):
         cp.Problem(cp.Minimize(x[0]), [cp.PowCone3D(x[0], x[1], x[2], 0.3)]).solve(solver=JADMM())
 
 

@@ -89,6 +89,11 @@ class Canonical(NamedTuple):
         )
 
 
+def is_symmetric(leaf: Leaf) -> bool:
+    """Whether it was declared to be a symmetric matrix."""
+    return any(leaf.attributes[name] for name in ("symmetric", "PSD", "NSD"))
+
+
 def _reduced(problem: cp.Problem) -> tuple[dict, Chain]:
     if problem.is_mixed_integer():
         raise ValueError(
@@ -125,7 +130,7 @@ def _placement(
 ) -> csr_array:
     """The matrix that fills a leaf's entries, row by row, from the vector in which it is stored."""
     (new_id, packed), index = found, np.full(leaf.shape, -1)
-    if packed and any(leaf.attributes[name] for name in ("symmetric", "PSD", "NSD")):
+    if packed and is_symmetric(leaf):
         i, j = np.triu_indices(leaf.shape[-1])
         shape = (*leaf.shape[:-2], len(i))
         index[..., i, j] = index[..., j, i] = np.arange(math.prod(shape)).reshape(shape, order="F")

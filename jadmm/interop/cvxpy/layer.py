@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jadmm import inputs
-from jadmm.interop.cvxpy.canonical import Canonical, Leaf
+from jadmm.interop.cvxpy.canonical import Canonical, Leaf, is_symmetric
 from jadmm.interop.cvxpy.solver import checked
 from jadmm.problems.conic import conic
 from jadmm.prox.numerics import with_value
@@ -106,7 +106,10 @@ class Layer:
         flat, signed = [], []
         for parameter, value in zip(self.parameters, values, strict=True):
             batch = value.shape[: value.ndim - parameter.ndim]
-            flat.append(value.astype(dtype).reshape(*batch, parameter.size))
+            value = value.astype(dtype)
+            if is_symmetric(parameter):
+                value = (value + value.mT) / 2
+            flat.append(value.reshape(*batch, parameter.size))
             if parameter.is_nonneg() or parameter.is_nonpos():
                 signed.append(~jnp.any(_wrong_sign(parameter, flat[-1]), -1))
         P = self._form.P and self._form.P(*flat, dtype=dtype)
