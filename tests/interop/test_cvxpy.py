@@ -53,24 +53,37 @@ def test_values_and_duals_are_clarabels_with_x64_off(make):
         np.testing.assert_allclose(found.dual_value, wanted.dual_value, atol=1e-6)
 
 
+def side_by_side(names):
+    """Independent models as one problem, which takes one compilation."""
+    problems = [MODELS[name]()[0] for name in names]
+    costs = [p.objective if p.objective.NAME == "minimize" else -p.objective for p in problems]
+    return cp.Problem(sum(costs), [c for problem in problems for c in problem.constraints])
+
+
 @pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=() if name in ("ball", "softmax", "cut") else pytest.mark.slow)
-        for name in MODELS | UNSOLVABLE
-    ],
+    "names",
+    [["ball", "softmax", "cut", "groups"], pytest.param(MODELS, marks=pytest.mark.slow)],
+    ids=["some", "all"],
 )
-def test_a_cone_program_has_clarabels_status_values_and_duals(name):
-    (ours, _), (theirs, _) = ((MODELS | UNSOLVABLE)[name]() for _ in range(2))
-    assert ours.solve(solver=JADMM()) == pytest.approx(clarabel(theirs), abs=1e-7)
-    assert ours.status == theirs.status.removesuffix("_inaccurate")
-    assert (ours.status == cp.OPTIMAL) == (name in MODELS)
-    if name in MODELS:
-        assert ours.solution.opt_val == pytest.approx(theirs.value, abs=1e-7)
-        for found, wanted in zip(ours.variables(), theirs.variables(), strict=True):
-            np.testing.assert_allclose(found.value, wanted.value, atol=1e-4)
-        for found, wanted in zip(ours.constraints, theirs.constraints, strict=True):
-            np.testing.assert_allclose(found.dual_value, wanted.dual_value, atol=1e-4)
+def test_cone_programs_have_clarabels_values_and_duals(names):
+    ours, theirs = side_by_side(names), [MODELS[name]()[0] for name in names]
+    ours.solve(solver=JADMM())
+    best = sum(clarabel(p) * (1 if p.objective.NAME == "minimize" else -1) for p in theirs)
+    assert ours.status == cp.OPTIMAL and ours.solution.opt_val == pytest.approx(best, abs=1e-7)
+    variables = sorted((v for p in theirs for v in p.variables()), key=lambda v: v.id)
+    for found, wanted in zip(sorted(ours.variables(), key=lambda v: v.id), variables, strict=True):
+        np.testing.assert_allclose(found.value, wanted.value, atol=1e-4)
+    constraints = [c for problem in theirs for c in problem.constraints]
+    for found, wanted in zip(ours.constraints, constraints, strict=True):
+        np.testing.assert_allclose(found.dual_value, wanted.dual_value, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", UNSOLVABLE)
+def test_a_cone_program_without_a_solution_has_clarabels_status(name):
+    problem, _ = UNSOLVABLE[name]()
+    ours = problem.solve(solver=JADMM()), problem.status
+    assert np.isinf(ours[0]) and ours == (problem.solve(solver=cp.CLARABEL), problem.status)
 
 
 def test_a_power_cone_is_refused():

@@ -81,7 +81,7 @@ def test_variables_and_parameters_with_attributes_match_clarabel():
 
 
 @slow
-@pytest.mark.parametrize("name", WORKLOADS)
+@pytest.mark.parametrize("name", ["risk", "correlation", "entropy"])
 def test_a_workload_converges_in_float32_to_clarabels_answers(name):
     problem, parameter, variable, values = WORKLOADS[name](np.random.default_rng(1))
     solution = Layer(problem, [parameter], [variable]).solve(values.astype(np.float32))

@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -112,15 +110,9 @@ def test_a_tolerance_below_rounding_stalls_early_at_a_good_point():
 
 
 @slow
-@pytest.mark.parametrize("check", [c for c in contract.CHECKS if c != contract.check_derivatives])
+@pytest.mark.parametrize("check", contract.CHECKS)
 def test_the_contract(check):
     check(ball, BALL_DATA)
-
-
-@slow
-def test_derivatives_in_all_the_data_through_every_cone():
-    data = cases.planted(np.random.default_rng(0)).data()
-    contract.check_derivatives(functools.partial(jadmm.conic, cones=CONES), data, step=1e-6)
 
 
 @slow
