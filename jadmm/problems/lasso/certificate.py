@@ -47,9 +47,14 @@ def shortfall(penalty: Penalty, y: jax.Array, doubt: chex.Numeric = 0) -> jax.Ar
 
 
 def certify(
-    problem: Scaled, x: jax.Array, fit: Fit, options: Options, flatness: jax.Array | None = None
+    problem: Scaled,
+    x: jax.Array,
+    fit: Fit,
+    options: Options,
+    flatness: jax.Array | None = None,
+    leverage: jax.Array | None = None,
 ) -> Certificate:
-    """Judge x. `flatness` bounds the inverse of the Hessian on its support, if that is known."""
+    """Judge x. `flatness` and `leverage` are those of `pivoting.Descent`, if they are known."""
     penalty, eps, (y, misfit, by_gram) = problem.penalty, problem.eps, fit
     l1, descent = penalty.l1, penalty.descent(x, y)
     free = l1 == 0
@@ -84,7 +89,8 @@ def certify(
     if flatness is not None:
         # A Newton step on the support moves Ax, and so any entry of y, by at most this.
         step = jnp.sqrt(flatness * support) * (violation + doubt)
-        outside = jnp.max(jnp.where(x == 0, shortfall(penalty, y, step + doubt), 0))
+        drift = step if leverage is None else jnp.fmin(step, leverage * (violation + doubt))
+        outside = jnp.max(jnp.where(x == 0, shortfall(penalty, y, drift + doubt), 0))
         excess = jnp.fmin(excess, step**2 + gap_at(outside, 0))
     # No optimum is below zero.
     excess = jnp.fmin(excess + 2 * blur**2, objective + blur_of_objective)

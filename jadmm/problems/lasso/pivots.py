@@ -72,7 +72,12 @@ class Pivots(Phase):
         run = self._descend(Tableau(gram, jnp.diagonal(gram)), index, x, y, noise, turn)
         x += run.move
         fit = problem.fit(x, exact=True)
-        return Advance((x, fit.y), certify(problem, x, fit, self.options, run.flatness), run.steps)
+        # Without a penalty, the zeros of a non-negative fit have too little margin to spare.
+        leverage = run.leverage if problem.penalty.positive else None
+        if leverage is not None and index is not None:
+            leverage = jnp.full_like(x, jnp.inf).at[index].set(leverage)
+        found = certify(problem, x, fit, self.options, run.flatness, leverage)
+        return Advance((x, fit.y), found, run.steps)
 
     def adapt(
         self, state: Pair, certificate: Certificate, turn: loop.Round, watch: Watch
@@ -126,7 +131,9 @@ class Precise(Pivots):
         super().__init__(problem, options, size)
         m, n = problem.columns.A.shape
         scratch = 4 * size * (size + m) + (0 if problem.columns.shared else 4 * m * n)
-        self.pooling = loop.Pooling(rare=True, cpu_width=1, scratch=scratch)
+        # With all the columns of a shared matrix, there is one QR factor for the whole pool.
+        alone = size < n or not problem.columns.shared
+        self.pooling = loop.Pooling(rare=True, cpu_width=1 if alone else None, scratch=scratch)
 
     def enter(self, state: Iterates, best: Point) -> jax.Array:  # type: ignore[override]
         return jnp.where(super().enter(state, best)[0] != 0, best.x / self.problem.unit, 0)
