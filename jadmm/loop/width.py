@@ -7,12 +7,14 @@ from typing import NamedTuple
 from jadmm.target import most_cores, platform
 from jadmm.target import overrides as _overrides
 
-# A CPU core is fastest while the pool stays in its own cache. Matrix products reach their full
-# rate at a few hundred rows.
-_CPU_BYTES, _CPU_MOST = 2**21, 256
-# An accelerator pays microseconds to launch each kernel, so a step must be wide to fill it.
+# On CPU, matrix products reach their full rate at a few hundred rows.
+_CPU_MOST = 256
+# A GPU pays microseconds to launch each kernel, so a step must be wide to fill it.
 # The limit on bytes keeps the pool and its temporaries a small part of the device's memory.
 _ACCELERATOR_BYTES, _ACCELERATOR_MOST = 2**27, 16384
+# A CPU core is fastest while the pool stays in its own cache. A TPU loops without the host, so its
+# pool can likewise stay in on-chip memory, and a wider one takes longer to compile.
+_CACHE_BYTES = {"cpu": 2**21, "tpu": 2**23}
 # The pool narrows by this factor for its stragglers, and for rare work.
 _NARROWING = 16
 
@@ -68,7 +70,8 @@ class Pooling(NamedTuple):
         """The pools, widest first, for instances of `own_bytes` that all read `shared_bytes`."""
         on_cpu = platform() == "cpu"
         # A shared matrix too large for the cache is read once a step, so more rows make it cheaper.
-        budget = max(_CPU_BYTES, 4 * shared_bytes) if on_cpu else _ACCELERATOR_BYTES
+        cache = _CACHE_BYTES.get(platform())
+        budget = max(cache, 4 * shared_bytes) if cache else _ACCELERATOR_BYTES
         fitting = max(1, budget // max(own_bytes, 1))
         fitting = fitting if size <= fitting else 1 << (fitting.bit_length() - 1)
         width = _overrides.value[0] or min(fitting, _CPU_MOST if on_cpu else _ACCELERATOR_MOST)
