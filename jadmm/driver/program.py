@@ -93,8 +93,17 @@ def whole(plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, options:
         problem = problem.prepare(shared)
         phases = problem.phases(options)
         progress = start(problem, phases, options, warm, finite)
-        for phase in phases:
-            progress = through(phase, problem, options, progress)
+        progress = through(phases[0], problem, options, progress)
+        for phase in phases[1:]:
+            # Even a phase that nobody enters would pass over the whole batch to set itself up.
+            progress = lax.cond(
+                loop.anyone(progress.is_open(options)),
+                lambda progress, phase=phase: loop.varying(
+                    through(phase, problem, options, progress)
+                ),
+                loop.varying,
+                progress,
+            )
         return _solution(problem, options, progress), progress.best.point
 
     def instance(one: _Instance) -> Packed:

@@ -17,6 +17,9 @@ from jadmm.problems.lasso.steps import BURST, Iterates
 
 Pair = tuple[jax.Array, jax.Array]
 
+# XLA does not vectorise shorter rows on CPU, so a smaller set would be no cheaper.
+_LEAST_SET = 48
+
 
 def largest_size(m: int, n: int) -> int:
     """The most columns that a working set takes: a solution needs at most m, a guess a few more."""
@@ -28,7 +31,7 @@ def sizes(columns: Columns) -> list[int]:
     m, n = columns.A.shape
     last = largest_size(m, n)
     check = m * n / 2 + 20 * n if columns.shared else 2 * m * n
-    first = max(32, 16 * round(check ** (1 / 3) / 16))
+    first = max(_LEAST_SET, 16 * round(check ** (1 / 3) / 16))
     growth = max(2, (last / first) ** (1 / 3))
     rungs = [16 * round(first * growth**k / 16) for k in range(3)]
     return [size for size in rungs if 4 * size <= 3 * last] + [last]
@@ -48,8 +51,10 @@ class Pivots(Phase):
         m, n = problem.columns.A.shape
         self.last, self.on_cpu = size >= largest_size(m, n), loop.platform() == "cpu"
         scratch = size * (size + (m if problem.columns.gram is None or not self.on_cpu else 0))
+        # Solves wait for the slowest of those that run together, so they are few.
+        width = max(1, min(32, 2**19 // scratch))
         self.pooling = loop.Pooling(
-            rare=not self.on_cpu, scratch=scratch * (1 if self.on_cpu else 3)
+            rare=not self.on_cpu, cpu_width=width, scratch=scratch * (1 if self.on_cpu else 3)
         )
 
     def wanted(self, state: Iterates, best: Point) -> jax.Array:

@@ -26,6 +26,7 @@ _ADAPT_UNTIL = 400
 # Below this share of its possible rank, a matrix is too coherent for steps to find a support.
 _LEAST_SPREAD = 0.16
 _LEAST_SET = 40
+_POLISHED_STEPS = 96
 
 
 class Iterates(NamedTuple):
@@ -202,6 +203,8 @@ class Quick(Steady):
         if not self.on_cpu:
             step_cost /= 16
         cheap = turn.iterations.astype(fall.dtype) * step_cost < (jnp.minimum(support, m) + 8) ** 3
+        # So they do while the polish holds the support, for it soon ends what pivots would restart.
+        cheap |= (support < self.size) & (turn.iterations < _POLISHED_STEPS)
         settled = (roundings <= NEAR_FLOOR) & (fall >= 0.5)
         return state, ~settled & (cheap | (fall < 0.2))
 
