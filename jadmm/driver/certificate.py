@@ -47,7 +47,7 @@ class Error(NamedTuple):
     def goal(self, options: Options, rtol: chex.Numeric) -> jax.Array:
         """atol + rtol·size."""
         atol = options.atol if self.atol is None else self.atol
-        return jnp.asarray(rtol * self.size + (0 if atol is None else atol))
+        return jnp.asarray(rtol * self.size + (0 if atol is None else atol), self.value.dtype)
 
 
 class Certificate(NamedTuple):

@@ -104,7 +104,8 @@ def estimate(fs: list[Function | None], ways: list[Terms], start: bool = False) 
     if not found:
         return Estimate(None)
     return min(found, key=lambda e: e.value is None)._replace(
-        excess=jnp.min(jnp.stack([e.excess for e in found])), sharper=_sharper(fs, ways)
+        excess=jnp.min(jnp.array([e.excess for e in found], tree.dtype(ways[0].x))),
+        sharper=_sharper(fs, ways),
     )
 
 

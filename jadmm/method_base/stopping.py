@@ -103,7 +103,8 @@ def weigh(
     primal, dual = errors = _boyds(r, options)
     goals = [error.goal(options, rtol) for error in errors]
 
-    allowed = jnp.maximum(_PROMISE[info.bits], _LEEWAY * rtol) * bound.size + bound.floor
+    leeway = _LEEWAY * jnp.asarray(rtol, zero.dtype)
+    allowed = jnp.maximum(_PROMISE[info.bits], leeway) * bound.size + bound.floor
     if options.atol is not None:
         allowed += options.atol * (r.primal_root * r.dual_scale + r.dual_root * r.primal_scale)
     excess = bound.excess + zero

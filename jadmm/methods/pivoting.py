@@ -165,7 +165,7 @@ def descend(
         loop.varying(start),
     )
     swept = end.side != 0
-    unswept = jnp.where(x + end.move == 0, 0, jnp.inf)
+    unswept = jnp.where(x + end.move == 0, zero, jnp.inf)
     trace = jnp.sum(jnp.where(swept, jnp.abs(end.tableau.diagonal), unswept))
     flatness = flatness_of(trace, size, jnp.max(least))
     steps = limit - jnp.maximum(end.left, ~end.left)

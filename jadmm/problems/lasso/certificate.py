@@ -127,6 +127,6 @@ def sharpened(problem: Scaled, found: Certificate, gap: jax.Array) -> Certificat
         point=point._replace(gap=gap),
         gap=gap * unit * unit,
         errors=(error._replace(value=shown, floor=floor),),
-        excess=Error(gap, objective, jnp.where(objective <= zero, jnp.inf, 0), error.atol),
+        excess=Error(gap, objective, jnp.where(objective <= zero, jnp.inf, 0 * zero), error.atol),
         merit=objective,
     )

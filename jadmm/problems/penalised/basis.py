@@ -110,7 +110,7 @@ def graded(M: jax.Array) -> Basis:
         size = precise.power_of_two(jnp.max(jnp.abs(M)))
 
         def one_pass(M: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-            ridge = jnp.diag(jnp.where(kept, eps**0.5, 1).astype(M.dtype))
+            ridge = jnp.diag(jnp.where(kept, M.dtype.type(eps**0.5), 1))
             R = lapack.qr_triangle(jnp.concatenate([M, ridge]))
             factor = lapack.solve_triangular(R, _identity(R), lower=False)
             return precise.matmul(M, factor), factor

@@ -98,7 +98,7 @@ class RebasedNewton(Phase):
         found = local.certify(SplitState(u, z, y, rho), end.errors, rank >= most)
         # A huge penalty needs its whole weight, but that may hide the directions it leaves free.
         cap = jnp.minimum(
-            cap * jnp.where(rank >= most, self.growth, self.growth**-1.5).astype(cap.dtype),
+            jnp.where(rank >= most, cap * self.growth, cap * self.growth**-1.5),
             self.growth**4,
         )
         point = local.answer(u), z / gain, y * gain

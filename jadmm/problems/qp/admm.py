@@ -71,7 +71,7 @@ class Admm(Phase):
         data = self.data = self.given.symmetrised()
         apart = data.lower < data.upper
         self.apart = apart if self.private else loop.anyone(apart)
-        stiffness = jnp.where(self.apart, 1, min(1000, data.eps**-0.25) ** 0.5).astype(data.q.dtype)
+        stiffness = jnp.where(self.apart, data.q.dtype.type(1), min(1000, data.eps**-0.25) ** 0.5)
 
         def prepare() -> tuple:
             even, d, e = balance(data)

@@ -74,7 +74,7 @@ class Metric(NamedTuple):
 
         def stiffened() -> tuple[jax.Array, jax.Array]:
             # The weights cost digits, and must be larger where they alone hold the equalities.
-            stiffness = jnp.where(room < len(A), data.eps**-0.55, data.eps**-0.4).astype(P.dtype)
+            stiffness = jnp.where(room < len(A), P.dtype.type(data.eps**-0.55), data.eps**-0.4)
             curvature = jnp.diagonal(P)
             give = matvec(A * A, 1 / jnp.where(curvature > 0, curvature, jnp.mean(curvature)))
             weights = jnp.where(~apart & (give > 0), stiffness / give, 0)
