@@ -153,7 +153,7 @@ def polished(data: Data, x: jax.Array, y: jax.Array, side: jax.Array) -> tuple[j
     """The x and y near those given that are optimal if the rows on a `side` are the active ones."""
     active = data.equal | (side != 0)
     bound = jnp.where(data.equal, data.upper, data.bound(side))
-    rho = jnp.where(active, 1 / _softness(data), 0).astype(x.dtype)
+    rho = jnp.where(active, x.dtype.type(1 / _softness(data)), 0)
     factor = penalised_factor(data.P, data.A, rho, _softness(data))
 
     def refine(at: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
