@@ -62,7 +62,16 @@ def on_mesh(fn: Callable, args: tuple, batches: list[tuple[int, ...]]) -> chex.A
         return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])
 
     # Custom rules would miss the traced values that a user's function closes over.
-    closes_over = any(isinstance(c, jax.core.Tracer) for c in jax.make_jaxpr(work)(*leaves).consts)
+    try:
+        constants = jax.make_jaxpr(work)(*leaves).consts
+    except ValueError as error:
+        if "should match the aval mesh" not in str(error):
+            raise
+        raise ValueError(
+            "A function closes over an array on a mesh with Explicit axes, where the solver "
+            "cannot see it. Map the batch with jadmm.shard, or give the mesh Auto axes."
+        ) from error
+    closes_over = any(isinstance(constant, jax.core.Tracer) for constant in constants)
     return work(*leaves) if closes_over else call(*leaves)
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jadmm import loop
 from jadmm.method_base.constraint import shapes
 from jadmm.prox.function import Function, as_function
 from jadmm.prox.gaps import Gap, HasGap
@@ -128,7 +129,11 @@ class Blocks(Function):
     def prepare(self) -> "Blocks":
         if isinstance(self.fs, tuple):
             return self.replace(fs=tuple(f.prepare() for f in self.fs))
-        return self if self.count is None else self.replace(fs=self.each(lambda f: f.prepare()))
+        if self.count is None:
+            return self
+        # A narrower pool would move blocks between the devices that hold them.
+        with loop.tuning(pool_width=self.count):
+            return self.replace(fs=self.each(lambda f: f.prepare()))
 
     def curvature(self) -> Any:
         values = self.each(lambda f: f.curvature())

@@ -74,7 +74,9 @@ class Steps(Phase):
         if bound.value is not None and self.first is not None:
             # Among points that are good enough, the objective's rounding must not choose.
             good = (excess.value <= excess.goal(options, 0)) & ~(bound.value > self.first)
-            merit = jnp.where(good, jnp.finfo(merit.dtype).min / 2, bound.value)
+            # On the edge of a function's domain its value may be NaN, and the steps still go on.
+            known = jnp.where(jnp.isnan(bound.value), jnp.inf, bound.value)
+            merit = jnp.where(good, jnp.finfo(merit.dtype).min / 2, known)
         merit = jnp.where(finite, merit, jnp.nan)
         found = Certificate(without_memory(state), *measures, errors, excess, merit, proofs, r)
         evidence, checks = run.evidence + imbalance(r), run.checks + 1

@@ -64,7 +64,7 @@ def factors(A: jax.Array) -> tuple[RidgeFactor, Spectrum]:
     roots = jnp.sqrt(factor.values)
     quick = factor, roots, factor.basis * reciprocal(roots)[None] if wide else factor.basis
     lost = jnp.any(roots < eps**0.25 * largest(roots)) | jnp.any(scales != 1)
-    factor, roots, vectors = loop.when(lost, by_singular_values, quick, cpu_width=1)
+    factor, roots, vectors = loop.when(lost, by_singular_values, quick)
     return factor, Spectrum.of(scales, roots, vectors, 2 * eps)
 
 
@@ -77,7 +77,6 @@ def spectrum_of(P: jax.Array, values: jax.Array, vectors: jax.Array) -> Spectrum
         jnp.any(scales != 1),
         lambda _: eigh(scales[:, None] * P * scales[None]),
         (values, vectors),
-        cpu_width=1,
     )
     noise = 2 * float(jnp.finfo(P.dtype).eps) ** 0.5
     return Spectrum.of(scales, jnp.sqrt(jnp.maximum(values, 0)), vectors, noise)

@@ -33,7 +33,9 @@ class PSDCone(Cone):
 
     def nearest_dual(self, y: Any) -> jax.Array:
         y = as_point(y)
-        return (y - y.T) / 2 - self.nearest(-y)
+        # A product that is fused into y − yᵀ leaves a symmetric part of one rounding of y.
+        skew = (y - y.T) / 2
+        return (skew - skew.T) / 2 - self.nearest(-y)
 
     def check(self, x: Any) -> None:
         check_matrix(self, x, square=True)

@@ -98,13 +98,15 @@ def test_one_problem_with_its_rows_or_its_blocks_sharded():
 
 
 @several
-@pytest.mark.parametrize("context", [jax.set_mesh, contextlib.nullcontext])
-def test_a_function_that_closes_over_the_batch(context):
+def test_a_function_that_closes_over_the_batch_needs_auto_axes():
     def solve(b):
         return jadmm.admm(prox.Smooth(lambda x: jnp.sum((x - b) ** 2) / 2), prox.L1(1.0), X0)
 
     mesh = jax.make_mesh((4,), ("data",))
-    with context(mesh):
+    with jax.set_mesh(mesh), pytest.raises(ValueError, match="give the mesh Auto axes"):
+        jax.vmap(solve)(placed(B, mesh, "data"))
+    mesh = jax.make_mesh((4,), ("data",), (jax.sharding.AxisType.Auto,))
+    with jax.set_mesh(mesh):
         solution = jax.vmap(solve)(placed(B, mesh, "data"))
     assert_close(solution.check().x, soft(B), 1e-6)
 
