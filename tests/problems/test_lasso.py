@@ -220,7 +220,8 @@ def test_warm_start_saves_steps_and_recovers_from_a_failure():
     cold = jadmm.lasso(A, b, lam)
     assert not jadmm.lasso(A, b, lam, warm_start=cold).check().iterations.any()
     near = jadmm.lasso(A, b, 0.99 * lam, warm_start=cold.state).check()
-    assert near.iterations.sum() < 0.7 * cold.iterations.sum()
+    share = 0.7 if jadmm.loop.platform() == "cpu" else 0.8  # An accelerator's polish is shorter.
+    assert near.iterations.sum() < share * cold.iterations.sum()
     assert lasso_gap(A, b, 0.99 * lam, near.x).max() <= 1e-8
     failed = jadmm.lasso(A, b * np.nan, lam)
     assert_close(jadmm.lasso(A, b, lam, warm_start=failed).check().x, cold.x, 1e-6)

@@ -42,7 +42,7 @@ def test_one_pass_solves_every_lam(m, n, l2, positive):
 def test_folds_on_the_last_axis_and_bad_values_of_lam():
     A, b, lam = _data(15, 30, 3)
     lam[:4] = np.nan, -1, np.inf, 0
-    sol = jadmm.lasso(A, b, lam[:, None])
+    sol = jadmm.lasso(A, b, lam[:, None], rtol=1e-10)
     assert sol.status[:2, 0].tolist() == [jadmm.Status.NON_FINITE, jadmm.Status.INVALID]
     assert sol.converged[2:].all()
     assert not sol.x[2].any()

@@ -114,14 +114,18 @@ def certify(
     )
 
 
-def sharpened(problem: Scaled, found: Certificate, gap: jax.Array) -> Certificate:
+def sharpened(
+    problem: Scaled, found: Certificate, gap: jax.Array, refined: jax.Array
+) -> Certificate:
     """`found`, whose fit is precise, given the gap that a Newton step from its point shows."""
     point, (error,), unit = found.point, found.errors, problem.unit
     objective = point.objective
-    # Only a point that is stationary but for rounding is finished.
-    gap = jnp.where(found.hint.roundings <= NEAR_FLOOR, jnp.fmin(gap, point.gap), point.gap)
+    # Only a point that is stationary but for rounding is finished. Until such a step has
+    # refined it, a few roundings may still be mended, which narrows the plain gap too.
+    stationary = found.hint.roundings <= jnp.where(refined, NEAR_FLOOR, 1)
+    gap = jnp.where(stationary, jnp.fmin(gap, point.gap), point.gap)
     shown = jnp.maximum(gap, problem.eps * objective)
-    floor = jnp.where(found.hint.roundings <= NEAR_FLOOR, shown, 0)
+    floor = jnp.where(stationary, shown, 0)
     zero = problem.eps * problem.b_squared
     return found._replace(
         point=point._replace(gap=gap),

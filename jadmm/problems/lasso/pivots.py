@@ -140,10 +140,12 @@ class Precise(Pivots):
         alone = size < n or not problem.columns.shared
         self.pooling = loop.Pooling(rare=True, cpu_width=1 if alone else None, scratch=scratch)
 
-    def enter(self, state: Iterates, best: Point) -> jax.Array:  # type: ignore[override]
-        return jnp.where(super().enter(state, best)[0] != 0, best.x / self.problem.unit, 0)
+    def enter(self, state: Iterates, best: Point) -> Pair:
+        x = jnp.where(super().enter(state, best)[0] != 0, best.x / self.problem.unit, 0)
+        return x, jnp.asarray(False)
 
-    def advance(self, state: jax.Array, best: Point, turn: loop.Round) -> Advance:  # type: ignore[override]
+    def advance(self, pair: Pair, best: Point, turn: loop.Round) -> Advance:
+        state, refined = pair
         problem, scale = self.problem, self.problem.columns.scale
         # Powers of two scale the data without changing them.
         two = precise.power_of_two(scale)
@@ -164,7 +166,9 @@ class Precise(Pivots):
             outside = jnp.max(shortfall(problem.penalty, y).at[index].set(0))
             gap += outside * (problem.penalty(x) + outside * fit.misfit / 2)
         coefficients = jnp.where(x + run.move == 0, 0, state + run.move * scale)
-        return Advance(coefficients, sharpened(problem, found, gap), run.steps)
+        return Advance(
+            (coefficients, jnp.asarray(True)), sharpened(problem, found, gap, refined), run.steps
+        )
 
     def _root(self, index: jax.Array | None) -> jax.Array:
         root = self.problem.columns.chosen(index)
