@@ -87,7 +87,7 @@ class Pivots(Phase):
     def adapt(
         self, state: Pair, certificate: Certificate, turn: loop.Round, watch: Watch
     ) -> tuple[Pair, jax.Array]:
-        return state, self._has_room(certificate.hint.support)
+        return state, self._has_room(count(state[0] != 0, state[0].dtype))
 
     def leave(self, state: Pair, entered: Iterates) -> Iterates:
         return entered
