@@ -50,6 +50,10 @@ def _cut(values, *lengths):
     yield values
 
 
+def _same_rank(outside, inside):
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+
+
 class _Machine:
     def __init__(self):
         self.counts = collections.Counter()
@@ -92,7 +96,11 @@ class _Machine:
         index, *args = operands
         return self.run(branches[int(index)], *args)
 
-    def _scan(self, step, operands, *, jaxpr, length, reverse, num_consts, num_carry, **_):
+    def _scan(self, step, operands, *, jaxpr, length, reverse, **_):
+        # JAX's versions name these counts differently. What is scanned has one more axis outside.
+        body = getattr(jaxpr, "jaxpr", jaxpr)
+        num_carry = _same_rank(step.outvars, body.outvars)
+        num_consts = _same_rank(step.invars, body.invars) - num_carry
         fixed, state, stacks = _cut(operands, num_consts, num_carry)
         outputs = {}
         for i in sorted(range(length), reverse=reverse):
