@@ -223,5 +223,12 @@ def _solution(problem: Problem, options: Options, end: Progress) -> Packed:
         for leaf in jax.tree.leaves(fields)
     }
     report, measures, state = jax.tree.map(lambda leaf: blanked[id(leaf)], fields)
-    values: tuple[Any, ...] = (*report, status, end.iterations, *measures, state, end.history)
+    values: tuple[Any, ...] = (
+        *report,
+        status,
+        end.iterations,
+        *measures,
+        state,
+        end.final_history(),
+    )
     return Packed.of(Solution(*values))

@@ -36,6 +36,13 @@ class Progress(NamedTuple):
         """The status once no phase is left: one that is still open has stalled."""
         return jnp.where(self.is_open(options), Status.STALLED.value, self.status)
 
+    def final_history(self) -> History | None:
+        """The history, ending exactly at an answer: XLA may round two uses of a number apart."""
+        if self.history is None:
+            return None
+        last = (self.history.iterations == self.iterations) & (self.status == Status.CONVERGED)
+        return tree.where(last, _entry(self.best, self.iterations), self.history)
+
 
 def start(
     problem: Problem,

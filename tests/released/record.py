@@ -3,6 +3,7 @@
 The files in stored/ were written by 0.1.0 (commit bc8db23), and must never be written again.
 """
 
+import enum
 import importlib
 import inspect
 import json
@@ -25,6 +26,8 @@ def find(name):
 
 def arguments(value):
     """Each argument as it would be written, with ``*`` before one that must be named."""
+    if isinstance(value, enum.EnumType):  # Its signature is Python's own, and changes with it.
+        return []
     if not inspect.isfunction(getattr(value, "__init__", None)) and not inspect.isfunction(value):
         return []
     marks = {"KEYWORD_ONLY": "*", "VAR_POSITIONAL": "...", "VAR_KEYWORD": "**"}
