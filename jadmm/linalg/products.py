@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jadmm.target import platform
+
 
 def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     """``left @ right``."""
@@ -39,6 +41,8 @@ def sums_and_maxima(
 
     Separate reductions are up to three kernels each on CPU. This is one, to run and to compile.
     """
+    if platform() != "cpu":  # Those compilers merge reductions as far as their memory allows.
+        return tuple(map(jnp.sum, terms)), tuple(jnp.max(a, initial=0) for a in magnitudes)
     dtype = (terms + magnitudes)[0].dtype
     # Magnitudes are ordered as their bits are, with NaN last, and integers compare faster.
     integer = np.dtype(f"i{dtype.itemsize}")
