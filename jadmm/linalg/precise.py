@@ -46,6 +46,12 @@ def matmul(left: jax.Array, right: jax.Array, plus: chex.Numeric = 0) -> jax.Arr
     return total + (lost + more + (times(l1, r3) + times(l2, r2 + r3) + times(l3, right)))
 
 
+def matvec(A: jax.Array, x: jax.Array, plus: chex.Numeric = 0) -> jax.Array:
+    """Ax + plus, with each row's error far below a rounding of its largest term."""
+    size = power_of_two(jnp.abs(x))
+    return matmul(A * jnp.where(x == 0, 0, size)[None], x / size, plus)
+
+
 def _slices(array: jax.Array, axis: int, bits: int) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Two slices of `bits` bits each, on a grid that is common along `axis`, and the rest."""
     fixed = lax.stop_gradient(array)

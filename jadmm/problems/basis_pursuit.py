@@ -10,11 +10,11 @@ from jax import lax
 from jadmm import inputs, loop
 from jadmm.driver import Advance, Cases, Certificate, Error, Phase, Report, positive_or_one
 from jadmm.inputs import Options
-from jadmm.linalg import lapack, select, tree
+from jadmm.linalg import lapack, precise, select, tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.methods.relaxed import RELAXATION, Admm, SplitState
 from jadmm.problems import shapes
-from jadmm.problems.penalised import finish, rounding, solve, with_keywords
+from jadmm.problems.penalised import finish, solve, with_keywords
 from jadmm.problems.penalised.basis import Basis, graded
 from jadmm.problems.penalised.problem import Penalised
 from jadmm.problems.penalised.scaling import column_norms
@@ -190,7 +190,7 @@ def _projected(A: jax.Array, b: jax.Array, basis: Basis, x: jax.Array) -> tuple[
     """The point nearest to x with Ax = b, by refinement from precise residuals, and its Qᵀx."""
 
     def refine(x: jax.Array) -> jax.Array:
-        return x - matvec(basis.Q, basis.reduce(rounding.product(A, x, -b)))
+        return x - matvec(basis.Q, basis.reduce(precise.matvec(A, x, -b)))
 
     x = loop.repeat(3, refine, x)
     return x, rmatvec(basis.Q, x)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jadmm import loop
 from jadmm.driver import Certificate, Error, positive_or_one
-from jadmm.linalg import tree
+from jadmm.linalg import precise, tree
 from jadmm.linalg.precise import power_of_two
 from jadmm.linalg.products import matvec, rmatvec
 from jadmm.methods.relaxed import SplitState
@@ -150,7 +150,7 @@ class Rebased(Terms):
 def _precisely(fit: Fit, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Ax and the scaled Dx − offset, at the user's x."""
     A, _, offset = fit.exact()
-    both = rounding.product(_stacked(fit), x, -jnp.pad(offset, (len(A), 0)))
+    both = precise.matvec(_stacked(fit), x, -jnp.pad(offset, (len(A), 0)))
     return both[: len(A)], both[len(A) :] / fit.units().z
 
 

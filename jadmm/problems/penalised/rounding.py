@@ -1,6 +1,5 @@
 """What rounding x to its dtype costs when the terms of Ax cancel, and how to make it cost less."""
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -12,12 +11,6 @@ from jadmm.linalg import lapack, precise
 _ENTRIES, _SWEEPS = 12, 24
 # It moves an entry by up to about this many roundings.
 _REACH = 2**16
-
-
-def product(A: jax.Array, x: jax.Array, plus: chex.Numeric = 0) -> jax.Array:
-    """Ax + plus, with each row's error far below a rounding of its largest term."""
-    size = precise.power_of_two(jnp.abs(x))
-    return precise.matmul(A * jnp.where(x == 0, 0, size)[None], x / size, plus)
 
 
 def compensated(M: jax.Array, x: jax.Array, error: jax.Array) -> jax.Array:

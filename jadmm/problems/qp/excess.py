@@ -85,5 +85,4 @@ def _product(matrix: jax.Array, vector: jax.Array, plus: chex.Numeric) -> jax.Ar
     """matrix·vector + plus, to far below a rounding of each row's largest term."""
     if vector.dtype == jnp.float64:  # It has digits to spare, so a shared matrix stays shared.
         return precise.matmul(matrix, vector, plus)
-    size = precise.power_of_two(jnp.abs(vector))
-    return precise.matmul(matrix * jnp.where(vector == 0, 0, size)[None], vector / size, plus)
+    return precise.matvec(matrix, vector, plus)
