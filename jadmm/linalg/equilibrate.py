@@ -48,3 +48,10 @@ def geometric(diagonal: jax.Array, A: jax.Array, passes: int = 24) -> jax.Array:
 
     start = jnp.where(diagonal > 0, own, own.sum() / jnp.maximum(curved.sum(), 1))
     return jnp.exp(lax.scan(fit, start + 0 * column_logs, length=passes)[0])
+
+
+def unit_length(hints: jax.Array) -> jax.Array:
+    """A unit for x. Any one hint may mislead, so it is 1 unless all lie on one side of that."""
+    telling = (hints > 0) & (hints < jnp.inf)
+    low, high = jnp.min(jnp.where(telling, hints, jnp.inf)), jnp.max(jnp.where(telling, hints, 0))
+    return jnp.where(high > 0, jnp.clip(1, low, high), 1)

@@ -9,7 +9,7 @@ from jax import lax
 
 from jadmm.driver import positive_or_one
 from jadmm.linalg import lapack
-from jadmm.linalg.equilibrate import ruiz
+from jadmm.linalg.equilibrate import ruiz, unit_length
 from jadmm.linalg.products import dot, matvec, rmatvec
 from jadmm.problems.conic.projection import Product
 from jadmm.prox.eigen import symmetric_part
@@ -65,7 +65,7 @@ class Data(Module):
         curvature = 0 if P is None else jnp.mean(jnp.max(jnp.abs(P), 1))
         slope = jnp.max(jnp.abs(q))
         hints = jnp.abs(b) if P is None else jnp.append(jnp.abs(b), slope / curvature)
-        length = _length(lax.stop_gradient(hints))
+        length = unit_length(lax.stop_gradient(hints))
         force = positive_or_one(lax.stop_gradient(jnp.maximum(curvature * length, slope)))
         units = Point(d * length, length / e, force * e)
         return cls(P, length / force, q / force, A, b / length, units, force * length, product)
@@ -123,10 +123,3 @@ class Data(Module):
         """The inverse of `for_user`."""
         (x, s, y), order = point, self.product.order
         return Point(*map(jnp.divide, (x, s[order], y[order]), self.units))
-
-
-def _length(hints: jax.Array) -> jax.Array:
-    """A unit for x. Any one hint may mislead, so it is 1 unless all lie on one side of that."""
-    telling = (hints > 0) & (hints < jnp.inf)
-    low, high = jnp.min(jnp.where(telling, hints, jnp.inf)), jnp.max(jnp.where(telling, hints, 0))
-    return jnp.where(high > 0, jnp.clip(1, low, high), 1)

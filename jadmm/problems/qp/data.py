@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jadmm import loop
 from jadmm.driver import Cases
 from jadmm.linalg import lapack, precise
-from jadmm.linalg.equilibrate import ruiz
+from jadmm.linalg.equilibrate import ruiz, unit_length
 from jadmm.linalg.products import dot, matvec, rmatvec
 from jadmm.methods.multipliers import Iterate
 from jadmm.problems.qp.systems import penalised_factor, symmetric_cholesky
@@ -152,7 +152,7 @@ def sizes(data: Data) -> tuple[jax.Array, jax.Array]:
     """Units for x and for the objective's gradient, in a balanced problem."""
     curvature, slope = jnp.mean(jnp.max(jnp.abs(data.P), 1)), jnp.max(jnp.abs(data.q))
     hints = jnp.abs(jnp.concatenate([data.lower, data.upper, (slope / curvature)[None]]))
-    length = _rounded(_length(hints))
+    length = _rounded(unit_length(hints))
     return length, _rounded(jnp.maximum(curvature * length, slope))
 
 
@@ -170,10 +170,3 @@ def equilibrate(data: Data) -> tuple[Data, Units, tuple[jax.Array, jax.Array]]:
 def _rounded(scale: jax.Array) -> jax.Array:
     """The nearest power of two, or 1 for zero. The scaled problem is then exactly the user's."""
     return precise.power_of_two(scale * 0.5**0.5)
-
-
-def _length(hints: jax.Array) -> jax.Array:
-    """A unit for x. Any one hint may mislead, so it is 1 unless all lie on one side of that."""
-    telling = (hints > 0) & (hints < jnp.inf)
-    low, high = jnp.min(jnp.where(telling, hints, jnp.inf)), jnp.max(jnp.where(telling, hints, 0))
-    return jnp.where(high > 0, jnp.clip(1, low, high), 1)
