@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import cvxpy as cp
 import jax
@@ -15,7 +15,7 @@ from jadmm.interop.cvxpy.solver import JADMM, OTHER_CONE, absent_bounds, cones_o
 from jadmm.problems.conic import Cones
 from jadmm.problems.conic.api import check_size
 
-Leaf = cp.Parameter | cp.Variable
+Leaf: TypeAlias = cp.Parameter | cp.Variable
 
 
 class Affine(NamedTuple):
