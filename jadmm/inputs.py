@@ -1,5 +1,6 @@
 """Turn what users pass into arrays and options, or say what is wrong with it."""
 
+import math
 import numbers
 from typing import Any
 
@@ -10,13 +11,34 @@ import numpy as np
 from jadmm.pytree import Module, as_leaf, static
 from jadmm.solution import Solution
 
+#: A dense copy of more entries than this takes gigabytes, which nobody asked for.
+MOST_DENSE = 2**29
 
-def as_array(name: str, value: Any, min_ndim: int = 0, meaning: str = "") -> Any:
-    """A dense real array, from a list, a data frame or an array. SciPy sparse is made dense."""
+
+def is_sparse(value: Any) -> bool:
+    """Whether this is one of SciPy's or JAX's sparse arrays."""
+    return hasattr(value, "todense")
+
+
+def as_dense(name: str, value: Any) -> Any:
+    """A sparse array's dense copy, unless that would be huge."""
+    if math.prod(value.shape) > MOST_DENSE:
+        raise ValueError(
+            f"{name} is sparse with shape {value.shape}, too large to be made dense as it must be "
+            "here. lasso and sparse_logistic keep one real matrix sparse unless rho is fixed, and "
+            "the general methods take one as their map A. Or make it dense yourself."
+        )
+    return value.toarray() if hasattr(value, "toarray") else value.todense()
+
+
+def as_array(
+    name: str, value: Any, min_ndim: int = 0, meaning: str = "", *, complex_ok: bool = False
+) -> Any:
+    """A dense array, from a list, a data frame, an array or a sparse array."""
     if value is None:
         raise TypeError(f"{name} must hold real numbers, but it is None.")
     if not isinstance(value, jax.Array):
-        given = value.toarray() if hasattr(value, "toarray") else as_leaf(value)
+        given = as_dense(name, value) if is_sparse(value) else as_leaf(value)
         try:
             traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves([given]))
             value = jnp.asarray(given) if traced else np.asarray(given)
@@ -24,7 +46,8 @@ def as_array(name: str, value: Any, min_ndim: int = 0, meaning: str = "") -> Any
                 value = value.astype(float)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+    kinds = (jnp.inexact if complex_ok else jnp.floating, jnp.integer, bool)
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in kinds):
         raise TypeError(
             f"{name} must hold real numbers, but it has dtype {value.dtype}. "
             "Convert it to a dense float32 or float64 array."
@@ -93,6 +116,15 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}. Under jit, make it static.")
     return bool(value)
+
+
+def axes(name: str, value: Any) -> int:
+    """A number of axes, which likewise cannot be traced."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, not {value!r}. Under jit, make it static.")
+    if int(value) < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}.")
+    return int(value)
 
 
 def scalar(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> Any:

@@ -80,6 +80,7 @@ class Solution(Module):
         gap: The duality gap.
         state: What ``warm_start`` resumes from.
         history: A `History`, if ``history=True`` was passed.
+        intercept: A regression's constant, if ``intercept=True`` was passed.
     """
 
     x: Any
@@ -93,6 +94,10 @@ class Solution(Module):
     gap: Any
     state: Any
     history: History | None
+    intercept: Any = None
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({"intercept": None} | fields)  # The first format had no intercept.
 
     @property
     def converged(self) -> jax.Array:

@@ -17,11 +17,13 @@ from tests import raw_tables as raw
 HONEST = {"solved", "stalled", "max_iter"}
 
 
-def _ready_made(name, tables, dtype):
+def _ready_made(name, tables, dtype, resampled=False):
     data = raw.instances(name, tables, dtype)
     groups = [raw.groups(data[0].shape[-1])] if name == "group_lasso" else []
-    solution = getattr(jadmm, name)(*data, *groups)
-    return raw.verdicts(name, data, solution), solution.iterations
+    counts = np.random.default_rng(0).poisson(1, data[1].shape) if resampled else None
+    extras = {"intercept": True, "sample_weight": counts} if resampled else {}
+    solution = getattr(jadmm, name)(*data, *groups, **extras)
+    return raw.verdicts(name, data, solution, counts=counts), solution.iterations
 
 
 FIVE = (
@@ -33,6 +35,12 @@ FIVE = (
 )
 #: Each maps tables of one shape and a dtype to their verdicts and their steps.
 SOLVERS = {name: functools.partial(_ready_made, name) for name in ("lasso", *FIVE)}
+#: The same with an intercept, and the rows weighted as by a resample.
+RESAMPLED = {
+    f"{name}+": functools.partial(_ready_made, name, resampled=True)
+    for name in ("lasso", "group_lasso", "sparse_logistic", "least_absolute_deviations")
+}
+SOLVERS |= RESAMPLED
 
 
 def main():

@@ -130,21 +130,22 @@ def instances(name, tables, dtype):
     return tuple(map(np.stack, zip(*(instance(name, t, dtype) for t in tables), strict=True)))
 
 
-def objective(name, data, x):
-    """The true objective at x, for one instance."""
+def objective(name, data, x, free=0):
+    """The true objective at x, for one instance whose last `free` entries have no penalty."""
     A, b, *rest = (np.asarray(part, _LONG) for part in data)
     x = np.asarray(x).astype(_LONG)
     if name == "basis_pursuit":
         return float(np.abs(x).sum())
     if name == "least_absolute_deviations":
         return float(np.abs(A @ x - b).sum())
+    fit, x = A @ x, x[: len(x) - free]
     if name == "sparse_logistic":
-        return float(np.logaddexp(0, -b * (A @ x)).sum() + rest[0] * np.abs(x).sum())
+        return float(np.logaddexp(0, -b * fit).sum() + rest[0] * np.abs(x).sum())
     if name == "group_lasso":
         norm = sum(np.sqrt((x[group] ** 2).sum()) for group in groups(len(x)))
     else:
         norm = np.abs(rest[1] @ x if name == "generalized_lasso" else x).sum()
-    return float(((A @ x - b) ** 2).sum() / 2 + rest[0] * norm)
+    return float(((fit - b) ** 2).sum() / 2 + rest[0] * norm)
 
 
 def _basis(M):
@@ -171,16 +172,16 @@ def _clarabel(P, q, blocks, cones):
     return np.nan_to_num(found.x)
 
 
-def _improved(name, data, x):
+def _improved(name, data, x, free):
     """A better x, from Clarabel in a basis around x in which every term is of size 1."""
     A, b, *rest = data
     n = A.shape[1]
-    size = objective(name, data, x) or 1.0
+    size = objective(name, data, x, free) or 1.0
     fit = A.astype(_LONG) @ x
     if name == "least_absolute_deviations":
         A, D, centre, pull, size = A[:0], A / size, (fit - b) / size, np.zeros(0), 1.0
     else:
-        D = (rest[1] if name == "generalized_lasso" else np.eye(n)) * rest[0] / size
+        D = (rest[1] if name == "generalized_lasso" else np.eye(n - free, n)) * rest[0] / size
         centre, pull = D.astype(_LONG) @ x, (fit - b).astype(float)
     if name == "sparse_logistic":
         # One Newton step. The caller searches along it.
@@ -189,7 +190,7 @@ def _improved(name, data, x):
         A, pull = root[:, None] * A, -b * wrong / root
     T = _basis(np.vstack([A / size**0.5, D]))
     AT, DT, centre = _times(A, T) / size**0.5, _times(D, T), centre.astype(float)
-    sets = groups(n) if name == "group_lasso" else [[row] for row in range(len(D))]
+    sets = groups(n - free) if name == "group_lasso" else [[row] for row in range(len(D))]
     bounds = np.eye(len(sets))
     blocks = [
         (-np.block([[0 * DT[:1], bounds[[k]]], [DT[rows], 0 * bounds[[k] * len(rows)]]]), h)
@@ -211,14 +212,14 @@ def _pursued(A, b):
     return unit * (parts[:n] - parts[n:])
 
 
-def minimiser(name, data):
+def minimiser(name, data, free=0):
     """The best x that outside solvers find for one instance, on the data exactly as given."""
     data = [np.asarray(part, float) for part in data]
     if name == "basis_pursuit":
         return _pursued(*data)
 
     def value(x):
-        return objective(name, data, x)
+        return objective(name, data, x, free)
 
     x = np.zeros(data[0].shape[1], _LONG)
     if name == "lasso" and data[2] > 0:
@@ -227,16 +228,16 @@ def minimiser(name, data):
             fitted = Lasso(float(data[2]) / len(data[1]), fit_intercept=False).fit(*data[:2])
         x = min(x, fitted.coef_.astype(_LONG), key=value)
     for _ in range(60):
-        before, move = value(x), _improved(name, data, x) - x
+        before, move = value(x), _improved(name, data, x, free) - x
         x = min((x + t * move for t in (0, *2.0 ** np.arange(-12, 8))), key=value)
         if before - value(x) <= 1e-12 * before:
             break
     return x
 
 
-def optimum(name, data):
+def optimum(name, data, free=0):
     """The least objective that outside solvers find for one instance."""
-    return objective(name, data, minimiser(name, data))
+    return objective(name, data, minimiser(name, data, free), free)
 
 
 def allowance(name, data, best, promise=None):
@@ -260,18 +261,23 @@ def verdict(status, value, best, allowed, start):
     return Status(int(status)).name.lower() if value <= start + allowed else "worse"
 
 
-def verdicts(name, data, solution, promise=None):
-    """The `verdict` on each instance of a stacked batch that was started from zero."""
-    found = []
+def verdicts(name, data, solution, promise=None, counts=None):
+    """The `verdict` on each instance of a stacked batch that was started from zero.
+
+    `counts` holds the whole numbers that were its `sample_weight`.
+    """
+    found, free = [], int(solution.intercept is not None)
     for i, (x, status) in enumerate(
         zip(*map(np.asarray, (solution.x, solution.status)), strict=True)
     ):
         one = [part[i] for part in data]
-        value, best, start = (
-            objective(name, one, x),
-            optimum(name, one),
-            objective(name, one, 0 * x),
-        )
+        if free:
+            x, one[0] = np.append(x, solution.intercept[i]), np.pad(one[0], [(0, 0), (0, 1)])
+            one[0][:, -1] = 1
+        if counts is not None:
+            one[:2] = (np.repeat(part, counts[i], axis=0) for part in one[:2])
+        value, start = (objective(name, one, at, free) for at in (x, 0 * x))
+        best = optimum(name, one, free)
         if name == "basis_pursuit":
             # Zero is not feasible, and feasibility is judged row by row.
             A, b, start = one[0].astype(_LONG), one[1], np.inf

@@ -16,6 +16,8 @@ Cases = tuple[tuple[chex.Numeric, Status], ...]
 
 # No rounding floor may leave the objective further than this from the optimum, relatively.
 _COARSEST = {32: 1e-3, 64: 1e-6}
+#: A gap has rounding of its own. One within this share of its goal passes when recomputed too.
+MARGIN = 0.96
 
 
 def positive_or_one(scale: jax.Array) -> jax.Array:

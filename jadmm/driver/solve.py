@@ -25,12 +25,14 @@ class Argument(NamedTuple):
         infinite: Whether it may be infinite, as a penalty or a bound may. It then has no say in
             the dtype.
         screened: Whether the driver looks for NaN in it. If not, the problem's `faults` must.
+        indices: Whether it holds integers, which keep their dtype.
     """
 
     value: chex.ArrayTree
     ndim: int | None
     infinite: bool = False
     screened: bool = True
+    indices: bool = False
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -57,11 +59,13 @@ def solve(
     dtype = inputs.working_dtype([a.value for a in arguments.values() if not a.infinite])
     target.check_dtype(dtype)
     data = [
-        a.value if a.ndim is None or a.value is None else inputs.convert(a.value, dtype)
+        a.value
+        if a.ndim is None or a.value is None or a.indices
+        else inputs.convert(a.value, dtype)
         for a in arguments.values()
     ]
     warm = jax.tree.map(lambda a: inputs.convert(a, dtype) if tree.is_float(a) else a, warm)
-    roles = tuple(program.Role(name, *argument[1:]) for name, argument in arguments.items())
+    roles = tuple(program.Role(name, *argument[1:4]) for name, argument in arguments.items())
     plan = program.Plan(kind, roles, tuple(structure.items()), dtype)
     if mesh.explicit_mesh((data, warm, options)):
         return program.on_mesh(plan, data, warm, options).unpacked()

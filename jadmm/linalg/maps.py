@@ -126,9 +126,17 @@ class Sparse(Matrix):
     def __call__(self, x: jax.Array) -> jax.Array:
         if x.ndim > 1:
             return jax.vmap(self, 1, 1)(x)
-        read = jnp.asarray(x).at[self.columns].get(mode="fill", fill_value=0)
+        read = (
+            jnp.asarray(x)
+            .at[self.columns]
+            .get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        )
         terms = jnp.asarray(self.entries, x.dtype) * read
-        return jnp.zeros(self.size[0], x.dtype).at[self.rows].add(terms, mode="drop")
+        return (
+            jnp.zeros(self.size[0], x.dtype)
+            .at[self.rows]
+            .add(terms, mode="drop", wrap_negative_indices=False)
+        )
 
     def adjoint(self, y: jax.Array, like: Any) -> jax.Array:
         return Sparse(self.entries, self.columns, self.rows, self.size[::-1])(y)
@@ -158,10 +166,10 @@ def as_map(name: str, A: Any, *, negative: bool = False) -> LinearMap:
         return Sign(negative)
     if callable(A):
         return Operator(A if isinstance(A, jax.tree_util.Partial) else jax.tree_util.Partial(A))
-    sparse = hasattr(A, "todense")
+    sparse = inputs.is_sparse(A)
     A = A if sparse else as_floats(name, A)
     if len(A.shape) == 2:
-        return _as_sparse(name, A) if sparse else Dense(A)
+        return as_sparse(name, A) if sparse else Dense(A)
     if A.shape:
         raise ValueError(
             f"{name} must be a matrix, a scalar or a linear function, but its shape is {A.shape}. "
@@ -179,7 +187,8 @@ def as_floats(name: str, value: Any) -> Any:
     return value.astype(np.float32 if isinstance(value, jax.Array) else np.float64)
 
 
-def _as_sparse(name: str, A: Any) -> Sparse:
+def as_sparse(name: str, A: Any) -> Sparse:
+    """A matrix in any of SciPy's or JAX's sparse formats."""
     if hasattr(A, "to_bcoo"):
         A = A.to_bcoo()
     if hasattr(A, "update_layout"):

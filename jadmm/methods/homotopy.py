@@ -107,9 +107,12 @@ def follow(quadratic: Factored, penalty: Penalty, levels: jax.Array, size: int) 
 
         new = atom(j)
         overlaps = jnp.where(held, expand_at(new, index, atoms), 0)
-        follows, diagonal = matvec(inverse, overlaps), 1 + select.take(l2, j)
+        follows = matvec(inverse, overlaps)
+        diagonal = expand_at(new, j[None], new[None])[0] + select.take(l2, j)
         curvature = diagonal - dot(overlaps, follows)
-        joins = ~leaves & (curvature > 8 * eps * diagonal * (1 + dot(follows, follows)) ** 0.5)
+        joins = ~leaves & (
+            curvature > 8 * eps * jnp.maximum(diagonal, 1) * (1 + dot(follows, follows)) ** 0.5
+        )
         slot = jnp.where(leaves, i, lax.argmin(held, 0, jnp.int32))
         own = (slots == slot) & (joins | leaves)
         u = jnp.where(leaves, select.take(inverse, i), jnp.where(own, -1, follows))

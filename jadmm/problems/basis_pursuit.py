@@ -1,6 +1,6 @@
 """The solution of a linear system with the least ℓ₁ norm."""
 
-from typing import Any
+from typing import Any, Self
 
 import chex
 import jax
@@ -13,14 +13,14 @@ from jadmm.inputs import Options
 from jadmm.linalg import lapack, precise, select, tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.methods.relaxed import RELAXATION, Admm, SplitState
-from jadmm.problems import shapes
+from jadmm.problems import embedding, shapes
 from jadmm.problems.penalised import finish, solve, with_keywords
 from jadmm.problems.penalised.basis import Basis, graded
 from jadmm.problems.penalised.problem import Penalised
 from jadmm.problems.penalised.scaling import column_norms
 from jadmm.problems.penalised.terms import Point
 from jadmm.problems.splitting import MAX_ITER
-from jadmm.prox.numerics import quotient, with_value
+from jadmm.prox.numerics import quotient, root, with_value
 from jadmm.solution import Solution, Status
 
 # ADMM's steps are cut into this many bursts, with a guess at the answer after each.
@@ -45,7 +45,7 @@ class BasisPursuit(Penalised):
     least_terms: jax.Array  # For each row, the terms of an x that b would barely notice.
 
     @classmethod
-    def of(cls, *data: chex.ArrayTree, **_: object) -> "BasisPursuit":
+    def of(cls, *data: chex.ArrayTree, **_: object) -> Self:
         A, b = data
         basis, (fixed, wanted) = graded(A.T), lax.stop_gradient(data)
         T = basis.matrix()
@@ -57,6 +57,14 @@ class BasisPursuit(Penalised):
         unit = positive_or_one(jnp.mean(jnp.abs(target)))
         Q, target = with_value(matmul(A.T, T), basis.Q), with_value(rmatvec(T, b), target)
         return cls(Q, target / unit, T, A, b, unit, basis, _least_terms(fixed, wanted))
+
+    def moduli(self, v: jax.Array) -> jax.Array:
+        """For each entry, the modulus of the number that it is a part of."""
+        return jnp.abs(v)
+
+    def penalty(self, x: jax.Array) -> jax.Array:
+        """‖x‖₁."""
+        return jnp.sum(jnp.sign(x) * x)
 
     def faults(self) -> Cases:
         # The x of least norm solves the system if any does. Each row is judged at its own scale.
@@ -110,7 +118,7 @@ class BasisPursuit(Penalised):
 
     def evaluate(self, state: SplitState) -> tuple[Point, jax.Array]:
         x = state.y * self.unit
-        objective = jnp.sum(jnp.abs(x))
+        objective = self.penalty(x)
         # The least move that makes x feasible adds at most this.
         repair = len(x) ** 0.5 * tree.norm(self.stationarity(state.x, state.y)) * self.unit
         return Point(state, x, objective), objective + repair
@@ -126,30 +134,59 @@ class BasisPursuit(Penalised):
 
         close = merit <= point.objective * (1 + 16 * margin)
         x = loop.when(close & (self._miss(point.x) > margin), mend, point.x)
-        return Point(point.state, x, jnp.sum(jnp.abs(x))), merit
+        return Point(point.state, x, self.penalty(x)), merit
 
     def excess(self, point: Point, merit: jax.Array, stationarity: jax.Array) -> Error:
         u = point.state.x
-        lower = self.unit * tree.vdot(self.target, u) / jnp.maximum(jnp.max(jnp.abs(self.D(u))), 1)
+        lower = (
+            self.unit * tree.vdot(self.target, u) / jnp.maximum(jnp.max(self.moduli(self.D(u))), 1)
+        )
         # Each row must hold to the same share of its terms as the objective does of its size.
         miss = self._miss(point.x) * positive_or_one(point.objective)
         return Error(jnp.maximum(point.objective - lower, miss), lower, 0)
 
-    def examine(self, point: Point, merit: jax.Array) -> Certificate:
+    def amended(self, found: Certificate) -> Certificate:
         # The roles of the residuals swap on the way back from the dual problem.
-        found = super().examine(point, merit)
         return found._replace(primal=found.dual, dual=found.primal)
 
     def outputs(self, state: SplitState) -> Report:
         x = state.y * self.unit
-        return Report(x, x, -matvec(self.T, state.x), jnp.sum(jnp.sign(x) * x))
+        return Report(x, x, -matvec(self.T, state.x), self.penalty(x))
 
     def _terms(self, x: jax.Array) -> jax.Array:
-        return matvec(jnp.abs(self.A), jnp.abs(x)) + jnp.abs(self.b) + self.least_terms
+        return matvec(jnp.abs(self.A), self.moduli(x)) + self.moduli(self.b) + self.least_terms
 
     def _miss(self, x: jax.Array) -> jax.Array:
         """The largest error of a row of Ax = b, as a share of that row's terms."""
         return jnp.max(quotient(jnp.abs(matvec(self.A, x) - self.b), self._terms(x)))
+
+
+class ComplexPursuit(BasisPursuit):
+    """The same for pairs of entries, each of which Qx must keep within the unit disc."""
+
+    def moduli(self, v: jax.Array) -> jax.Array:
+        return root(_by_pairs(v * v))
+
+    def penalty(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(self.moduli(x / self.unit)) * self.unit / 2
+
+    def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # This is |v/rho + z|² − 1, in which a z on the circle leaves nothing to cancel.
+        v, outside = v / rho, _by_pairs(z * z) - 1
+        outside = jnp.where(jnp.abs(outside) < 4 * jnp.finfo(z.dtype).eps, 0, outside)
+        outside += _by_pairs(v * (v + 2 * z))
+        size = jnp.sqrt(1 + jnp.maximum(outside, 0))
+        z = (z + v) / size
+        return z, jnp.where(outside > 0, rho * outside / (size + 1) * z, 0)
+
+    def free(self, state: SplitState) -> jax.Array:
+        # Turning a number moves z, so none is free in both its parts.
+        return jnp.zeros_like(state.y, bool)
+
+
+def _by_pairs(v: jax.Array) -> jax.Array:
+    pairs = v.reshape(-1, 2)
+    return (pairs + pairs[:, ::-1]).ravel()
 
 
 class _Guessing(Admm):
@@ -159,31 +196,35 @@ class _Guessing(Admm):
 
     def advance(self, state: SplitState, best: Point, turn: loop.Round) -> Advance:
         before, state = self.steps(state, turn)
-        guess, optimal = _guess(self.problem.Q, self.problem.target, state)
+        guess, optimal = _guess(self.problem, state)
         before, state = tree.where(optimal, (guess, guess), (before, state))
         return Advance(state, self.problem.certify(before, state))
 
 
-def _guess(Q: jax.Array, target: jax.Array, state: SplitState) -> tuple[SplitState, jax.Array]:
+def _guess(problem: BasisPursuit, state: SplitState) -> tuple[SplitState, jax.Array]:
     """The state that the likeliest m/2 columns give, and whether it is about optimal.
 
     Least squares on them gives y. Then x moves as little as makes Qx equal sign(y) on y's support.
     """
-    x, z, y, rho = state
+    (x, z, y, rho), Q, target, moduli = state, problem.Q, problem.target, problem.moduli
     (n, m), eps = Q.shape, jnp.finfo(Q.dtype).eps
+    count = 2 * ((m + 2) // 4) if isinstance(problem, ComplexPursuit) else (m + 1) // 2
+
+    def inside(z: jax.Array, y: jax.Array, bound: float) -> jax.Array:
+        return jnp.where(moduli(y) == 0, z / jnp.maximum(moduli(z) / bound, 1), y / moduli(y))
+
     # A CPU has a quick top-k for float32 alone.
-    _, likely = lax.top_k(jnp.abs(y + rho * z).astype(jnp.float32), (m + 1) // 2)
+    _, likely = lax.top_k(moduli(y + rho * z).astype(jnp.float32), count)
     rows, size = select.take(Q, likely), tree.norm(target)
     factor = lapack.cholesky(matmul(rows, rows.T))
     fit = lapack.cholesky_solve(factor, matvec(rows, target))
-    fit = jnp.where(jnp.abs(fit) > eps**0.75 * size, fit, 0)
+    fit = jnp.where(moduli(fit) > eps**0.75 * size, fit, 0)
     image = matvec(rows, x)
-    wanted = jnp.where(fit == 0, jnp.clip(image, -_INSIDE, _INSIDE), jnp.sign(fit))
-    x += rmatvec(rows, lapack.cholesky_solve(factor, wanted - image))
+    x += rmatvec(rows, lapack.cholesky_solve(factor, inside(image, fit, _INSIDE) - image))
     z, y = matvec(Q, x), select.spread(fit, likely, n)
     fits = tree.norm(rmatvec(rows, fit) - target) <= eps**0.5 * size
-    optimal = fits & (jnp.max(jnp.abs(z)) <= 1 + eps**0.5)
-    return SplitState(x, jnp.where(y == 0, jnp.clip(z, -1, 1), jnp.sign(y)), y, rho), optimal
+    optimal = fits & (jnp.max(moduli(z)) <= 1 + eps**0.5)
+    return SplitState(x, inside(z, y, 1), y, rho), optimal
 
 
 def _projected(A: jax.Array, b: jax.Array, basis: Basis, x: jax.Array) -> tuple[jax.Array, ...]:
@@ -222,15 +263,17 @@ def basis_pursuit(
     Leading axes broadcast as in NumPy. A matrix that a batch shares is factored once.
 
     Args:
-        A: Shape (..., m, n), of any rank.
-        b: Shape (..., m).
+        A: Shape (..., m, n), of any rank, real or complex.
+        b: Shape (..., m), real or complex.
 
     Returns:
         A `Solution` in which `x` has shape (..., n) and exact zeros, and `z` is `x`. `dual` is the
-        multiplier y of Ax − b, of shape (..., m), so −Aᵀy ∈ ∂‖x‖₁. A system with no solution gives
+        multiplier y of Ax − b, of shape (..., m), so −Aᴴy ∈ ∂‖x‖₁. A system with no solution gives
         ``PRIMAL_INFEASIBLE``.
     """
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
-    return solve(BasisPursuit, shapes.system(A, b), options, warm_start)
+    data = shapes.system(A, b, complex_ok=True)
+    kind = ComplexPursuit if embedding.is_needed(data) else BasisPursuit
+    return solve(kind, data, options, warm_start)

@@ -16,6 +16,7 @@ from jadmm.problems import shapes
 from jadmm.problems.penalised import solve, with_keywords
 from jadmm.problems.penalised.regression import RESOLVED, LeastSquares
 from jadmm.problems.penalised.scaling import column_norms, constant
+from jadmm.problems.penalised.table import Table
 from jadmm.problems.splitting import MAX_ITER
 from jadmm.solution import Solution
 
@@ -32,21 +33,21 @@ class GeneralizedLasso(LeastSquares):
     @classmethod
     def of(cls, *data: chex.ArrayTree, **_: object) -> "GeneralizedLasso":
         raw, raw_matrix, b, lam = data
-        x_unit = 1 / column_norms(raw)
-        A, D = raw * x_unit[None], raw_matrix * x_unit[None]
+        table = Table.of(raw)
+        A, D = table.A, raw_matrix * table.unit[None]
         z_unit, column_sums = column_norms(D.T), jnp.sum(jnp.abs(D), axis=0)
         D = D / z_unit[:, None]
         H, G = (constant(matmul(part.T, part)) for part in (A, D))
         factor = Pencil.of(H, G)
         Q, h, g = factor.Q, factor.h, factor.g
         complete = jnp.sum(Q * matmul(H + G, Q) / (h + g)[None]) > len(Q) - 0.5
-        return cls(raw, A, b, lam, x_unit, z_unit, factor, raw_matrix, D, column_sums, complete)
+        return cls(table, b, lam, None, z_unit, factor, raw_matrix, D, column_sums, complete)
 
     def D(self, x: jax.Array) -> jax.Array:
         return matvec(self.matrix, x)
 
-    def exact(self) -> tuple[jax.Array, jax.Array, jax.Array]:
-        return self.raw, self.raw_matrix, jnp.zeros_like(self.z_unit)
+    def exact_D(self) -> jax.Array:
+        return self.raw_matrix
 
     def blur(self, x: jax.Array) -> jax.Array:
         lam = jnp.where(jnp.isinf(self.lam), 0, self.lam)

@@ -3,10 +3,11 @@
 An instance on which that crawls goes on by exact steps, a column at a time.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
@@ -29,6 +30,7 @@ from jadmm.methods import columnwise
 from jadmm.methods.relaxed import Admm, SplitState, matched_rho
 from jadmm.problems import shapes
 from jadmm.problems.splitting import MAX_ITER, SplitProblem
+from jadmm.prox.numerics import product
 from jadmm.solution import Solution, Status
 
 RELAXATION = 1.7
@@ -41,6 +43,7 @@ class GraphicalLasso(SplitProblem):
 
     S: jax.Array
     lam: jax.Array
+    weights: jax.Array | None
     scale: jax.Array
 
     tolerances: ClassVar[tuple[float, float]] = (1e-8, 1e-10)
@@ -49,14 +52,17 @@ class GraphicalLasso(SplitProblem):
     cpu_width: ClassVar[int | None] = 1
 
     @classmethod
-    def of(cls, S: jax.Array, lam: jax.Array) -> "GraphicalLasso":  # type: ignore[override]
+    def of(cls, S: jax.Array, lam: jax.Array, weights: jax.Array | None) -> Self:  # type: ignore[override]
         root = lax.rsqrt(positive_or_one(lax.stop_gradient(jnp.diagonal(S))))
         scale = jnp.outer(root, root)
-        return cls((S + S.T) / 2 * scale, lam, scale)
+        return cls((S + S.T) / 2 * scale, lam, weights, scale)
 
     def faults(self) -> Cases:
         least = jnp.min(jnp.diagonal(self.S))
-        return ((self.lam < 0) | (least < 0), Status.INVALID), (least == 0, Status.DUAL_INFEASIBLE)
+        return *shapes.faults(None, None, self.lam, self.weights, least), (
+            least == 0,
+            Status.DUAL_INFEASIBLE,
+        )
 
     def units(self) -> SplitState:
         return SplitState(self.scale, self.scale, 1 / self.scale, jnp.ones_like(self.lam))
@@ -103,7 +109,9 @@ class GraphicalLasso(SplitProblem):
         # The objective falls without end along x if its linear part does not rise. With a penalty,
         # a matrix that is singular but for rounding still has an answer.
         slope = tree.vdot(self.S, x) + self._penalty(x)
-        unbounded = slope <= jnp.where(self.lam > 0, -4, 4) * eps * tree.norm(self.S) * size
+        penalised = jnp.all(self._bound() + self._eye() > 0)
+        unbounded = slope <= jnp.where(penalised, -4, 4) * eps * tree.norm(self.S) * size
+        slope = tree.vdot(self.S, x) + self._penalty(jnp.where(jnp.isinf(self._bound()), 0, x))
         # These bracket the typical curvature of the log-determinant. At the answer the slope is n,
         # and x is brought to that scale, or one that ran away would take rho down with it.
         least, most = jnp.maximum(slope, n) ** 2 / (n * size * jnp.trace(x)), tree.vdot(W, W)
@@ -147,7 +155,8 @@ class GraphicalLasso(SplitProblem):
         return jnp.eye(len(self.S), dtype=self.S.dtype)
 
     def _bound(self, wanted: Any = True) -> jax.Array:
-        return jnp.where((self._eye() == 0) & wanted, self.lam, 0) * self.scale
+        weights = None if self.weights is None else (self.weights + self.weights.T) / 2
+        return jnp.where((self._eye() == 0) & wanted, product(self.lam, weights, self.scale), 0)
 
     def _penalty(self, x: jax.Array) -> jax.Array:
         return tree.vdot(self._bound(x != 0), jnp.abs(x))
@@ -189,6 +198,7 @@ def graphical_lasso(
     S: Any,
     lam: Any,
     *,
+    weights: Any = None,
     atol: Any = None,
     rtol: Any = None,
     max_iter: int = MAX_ITER,
@@ -197,13 +207,15 @@ def graphical_lasso(
     warm_start: Any = None,
     history: bool = False,
 ) -> Solution:
-    """Minimise tr(SX) − log det X + lam·Σ_{i≠j}|Xᵢⱼ| over positive definite X.
+    """Minimise tr(SX) − log det X + lam·Σ_{i≠j} wᵢⱼ|Xᵢⱼ| over positive definite X.
 
     Leading axes broadcast as in NumPy.
 
     Args:
         S: A covariance matrix, of shape (..., n, n). Only its symmetric part counts.
         lam: Shape (...), at least 0.
+        weights: Shape (..., n, n), symmetric and at least 0. An infinite one holds its entry at
+            zero, and the diagonal is not used. The default is 1.
         atol: An instance has converged when its duality gap is at most atol + rtol·n. The default
             is the rounding floor of that instance's gap.
         rtol: The default is 1e-8 in float32 and 1e-10 in float64. The gap is quadratic in the
@@ -222,4 +234,12 @@ def graphical_lasso(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
     data = {"S": Argument(shapes.square("S", S), 2), "lam": shapes.penalty("lam", lam)}
+    if weights is not None:
+        weights, n = inputs.as_array("weights", weights), data["S"].value.shape[-1]
+        if weights.shape[-2:] not in ((), (n, n)):
+            raise ValueError(
+                f"weights has shape {weights.shape}, but S is {n}×{n}. Give one weight for each "
+                "entry of S. For a weight w on each variable, pass np.outer(w, w)."
+            )
+    data["weights"] = Argument(weights, min(np.ndim(weights), 2), infinite=True)
     return driver.solve(GraphicalLasso, data, options, inputs.warm_state(warm_start, SplitState))

@@ -1,6 +1,8 @@
 """Least squares with a penalty on the norms of groups, which may overlap."""
 
-from typing import Any
+import functools
+from collections.abc import Iterable
+from typing import Any, Self
 
 import chex
 import jax
@@ -9,25 +11,26 @@ import numpy as np
 from jax import lax
 
 from jadmm import inputs, loop
-from jadmm.driver import Argument, Cases
 from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor
 from jadmm.methods.relaxed import RELAXATION
-from jadmm.problems import shapes
-from jadmm.problems.penalised import solve, with_keywords
+from jadmm.problems import embedding, shapes
+from jadmm.problems.penalised import add_intercept, solve, with_keywords
 from jadmm.problems.penalised.regression import RESOLVED, LeastSquares
-from jadmm.problems.penalised.scaling import column_norms, constant
+from jadmm.problems.penalised.scaling import constant
+from jadmm.problems.penalised.table import Table
 from jadmm.problems.penalised.terms import Point
 from jadmm.problems.splitting import MAX_ITER
-from jadmm.prox.numerics import nonzero, root, weighted
+from jadmm.prox.numerics import nonzero, product, root, weighted
 from jadmm.pytree import static
-from jadmm.solution import Solution, Status
+from jadmm.solution import Solution
 
 _SECULAR_STEPS = 40
 
 Groups = tuple[tuple[int, ...], ...]
 
 
+@functools.lru_cache(16)
 def _layout(groups: Groups) -> tuple[np.ndarray, np.ndarray]:
     """For each entry of z, its column and its group."""
     sizes = [len(group) for group in groups]
@@ -39,33 +42,29 @@ class GroupLasso(LeastSquares):
     """z holds a copy of x for each group, so DᵀD is diagonal and groups shrink independently."""
 
     factor: RidgeFactor
-    weights: jax.Array
     group_unit: jax.Array
     stretch: jax.Array  # The square root of DᵀD's diagonal, or 1 for a column in no group.
     groups: Groups = static()
 
     @classmethod
-    def of(cls, *data: chex.ArrayTree, **structure: Any) -> "GroupLasso":
-        (raw, b, lam, weights), groups = data, structure["groups"]
-        columns, owners = _layout(groups)
-        x_unit = 1 / column_norms(raw)
-        A = raw * x_unit[None]
+    def of(cls, *data: chex.ArrayTree, **structure: Any) -> Self:
+        (raw, b, lam, weights, l2, sample_weight), groups = data, structure["groups"]
+        table = Table.of(raw, sample_weight, l2, structure["free"])
+        (columns, owners), unit = _layout(groups), table.unit
         # A norm allows one scale for its whole group: the geometric mean of its columns'.
-        logs = jax.ops.segment_sum(jnp.log(x_unit)[columns], owners, len(groups))
-        group_unit = jnp.exp(logs / np.bincount(owners).astype(A.dtype))
-        z_unit = group_unit[owners]
-        squares = jax.ops.segment_sum((x_unit[columns] / z_unit) ** 2, columns, len(x_unit))
-        stretch = jnp.sqrt(nonzero(squares))
-        factor = RidgeFactor.spectral(constant(A) / stretch[None])
-        return cls(raw, A, b, lam, x_unit, z_unit, factor, weights, group_unit, stretch, groups)
-
-    def faults(self) -> Cases:
-        return (*super().faults(), (jnp.any(self.weights < 0), Status.INVALID))
+        logs = jax.ops.segment_sum(jnp.log(unit)[columns], owners, len(groups))
+        group_unit = jnp.exp(logs / np.bincount(owners).astype(raw.dtype))
+        squares = jax.ops.segment_sum((unit[columns] / group_unit[owners]) ** 2, columns, len(unit))
+        stretch, group_unit = jnp.sqrt(nonzero(squares)), group_unit * table.gain
+        factor = RidgeFactor.spectral(constant(table.A) / stretch[None])
+        return cls(table, b, lam, weights, group_unit[owners], factor, group_unit, stretch, groups)
 
     def D(self, x: jax.Array) -> jax.Array:
-        return (x * self.x_unit)[_layout(self.groups)[0]] / self.z_unit
+        x, columns = x * self.table.x_unit, _layout(self.groups)[0]
+        in_order = np.array_equal(columns, np.arange(len(columns)))
+        return (x[: len(columns)] if in_order else x[columns]) / self.z_unit
 
-    def precondition(self, gradient: jax.Array, rho: jax.Array) -> jax.Array:
+    def solve(self, gradient: jax.Array, rho: jax.Array) -> jax.Array:
         return self.factor.solve(gradient / self.stretch, rho) / self.stretch
 
     def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -89,15 +88,13 @@ class GroupLasso(LeastSquares):
 
     def dropped(self, z: jax.Array) -> jax.Array:
         zero = (self.norms(z) == 0) & (self.radii() > 0)
-        return jnp.zeros(len(self.x_unit), bool).at[_layout(self.groups)[0]].max(zero)
+        return jnp.zeros(len(self.stretch), bool).at[_layout(self.groups)[0]].max(zero)
 
-    def exact(self) -> tuple[jax.Array, jax.Array, jax.Array]:
-        columns, n = _layout(self.groups)[0], len(self.x_unit)
-        return self.raw, jax.nn.one_hot(columns, n, dtype=self.A.dtype), jnp.zeros_like(self.z_unit)
+    def exact_D(self) -> jax.Array:
+        return jax.nn.one_hot(_layout(self.groups)[0], len(self.stretch), dtype=self.b.dtype)
 
     def least_radius(self) -> jax.Array:
-        covered = len(set(_layout(self.groups)[0])) == len(self.x_unit)
-        return super().least_radius() if covered else jnp.zeros_like(self.lam)
+        return super().least_radius() if self._covers(len(self.stretch)) else 0 * self.b[0]
 
     def resolves(self, rho: jax.Array) -> jax.Array:
         values = self.factor.values
@@ -107,9 +104,13 @@ class GroupLasso(LeastSquares):
     def remainder(self, point: Point, stationarity: jax.Array) -> jax.Array:
         # y alone can cancel s on the columns that are in a group, whatever A is like.
         x, _, y, _ = point.state
-        alone = self.overshoot(y - self.D(stationarity / self.stretch**2)) * point.objective
-        alone = jnp.where(self.least_radius() > 0, alone + tree.vdot(stationarity, x), jnp.inf)
-        return jnp.fmin(alone, super().remainder(point, stationarity))
+        s, cost = self.balanced(x, stationarity)
+        alone = self.overshoot(y - self.D(s / self.stretch**2)) * point.objective + tree.vdot(s, x)
+        alone = jnp.fmin(alone if self._covers(self.table.n) else jnp.inf, self.by_ridge(s))
+        return jnp.fmin(alone + cost, super().remainder(point, stationarity))
+
+    def _covers(self, count: int) -> bool:
+        return len(set(_layout(self.groups)[0])) == count
 
     def _split_unevenly(self, v: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
         """`split` with a rho for each entry, as columns in very different units need.
@@ -143,16 +144,18 @@ class GroupLasso(LeastSquares):
         return jnp.where(radii[owners] > 0, t * y, v / rho), jnp.where(radii[owners] > 0, y, 0)
 
     def _radii(self) -> jax.Array:
-        lam, weights = self.lam, self.weights
-        # A zero in either factor switches the penalty off, even if the other is infinite.
-        endless = jnp.isinf(lam) | jnp.isinf(weights)
-        product = jnp.where(endless, 0, lam) * jnp.where(endless, 0, weights) * self.group_unit
-        return jnp.where(endless & (lam != 0) & (weights != 0), jnp.inf, product)
+        return product(self.lam, self.weights, self.group_unit)
 
     def _norms(self, z: jax.Array) -> jax.Array:
-        owners = _layout(self.groups)[1]
-        squares = jax.ops.segment_sum(z**2, owners, len(self.groups), indices_are_sorted=True)
-        return root(squares)
+        owners, count = _layout(self.groups)[1], len(self.groups)
+        if len(set(map(len, self.groups))) == 1:  # A scatter costs several times as much.
+            return root(jnp.sum(z.reshape(count, -1) ** 2, axis=1))
+        return root(jax.ops.segment_sum(z**2, owners, count, indices_are_sorted=True))
+
+
+def paired(groups: Iterable[Iterable[int]]) -> Groups:
+    """Groups of complex entries, as groups of their real and imaginary parts."""
+    return tuple(tuple(2 * j + part for j in group for part in (0, 1)) for group in groups)
 
 
 def _as_groups(groups: Any, n: int) -> Groups:
@@ -187,6 +190,8 @@ def group_lasso(
     groups: Any,
     *,
     weights: Any = None,
+    intercept: bool = False,
+    sample_weight: Any = None,
     atol: Any = None,
     rtol: Any = None,
     max_iter: int = MAX_ITER,
@@ -200,28 +205,30 @@ def group_lasso(
     Leading axes broadcast as in NumPy. A matrix that a batch shares is factored once.
 
     Args:
-        A: Shape (..., m, n).
-        b: Shape (..., m).
+        A: Shape (..., m, n), real or complex.
+        b: Shape (..., m), real or complex.
         lam: Shape (...), at least 0.
         groups: A list of index lists, which may overlap. A column in no group is not penalised.
             A new list of groups compiles again.
         weights: Shape (..., len(groups)), at least 0. The default is 1.
+        intercept: Whether to add an unpenalised constant to Ax, returned as `intercept`.
+        sample_weight: Shape (..., m), at least 0 and not all 0. It multiplies each row's loss.
 
     Returns:
         A `Solution` in which `x` has shape (..., n) and is exactly zero on every dropped group.
         `z` is each group's x in turn, and `dual` holds the matching subgradients.
     """
-    data = shapes.system(A, b)
+    data = shapes.system(A, b, complex_ok=True)
     groups = _as_groups(groups, data["A"].value.shape[-1])
-    weights = inputs.as_array("weights", 1 if weights is None else weights)
-    if weights.shape[-1:] not in ((), (1,), (len(groups),)):
-        raise ValueError(
-            f"weights has {weights.shape[-1]} entries on its last axis, but there are "
-            f"{len(groups)} groups. Give one weight for each group."
-        )
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
     data["lam"] = shapes.penalty("lam", lam)
-    data["weights"] = Argument(weights, min(weights.ndim, 1), infinite=True)
-    return solve(GroupLasso, data, options, warm_start, groups=groups)
+    data["weights"] = shapes.weights(weights, len(groups), "group")
+    data["l2"] = shapes.ridge(0)
+    data["sample_weight"] = shapes.sample_weight(data["A"].value, sample_weight)
+    free, groups = (
+        add_intercept(data, intercept),
+        paired(groups) if embedding.is_needed(data) else groups,
+    )
+    return solve(GroupLasso, data, options, warm_start, groups=groups, free=free)

@@ -8,23 +8,28 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import inputs
-from jadmm.driver import Error, Phase, Report, positive_or_one
+from jadmm.driver import Cases, Error, Phase, Report, positive_or_one
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.methods.relaxed import RELAXATION, SplitState
 from jadmm.problems import shapes
-from jadmm.problems.penalised import finish, solve, with_keywords
+from jadmm.problems.penalised import add_intercept, finish, solve, with_keywords
 from jadmm.problems.penalised.basis import orthonormal
 from jadmm.problems.penalised.fit import Fit
+from jadmm.problems.penalised.table import reported
 from jadmm.problems.penalised.terms import Point
 from jadmm.problems.splitting import MAX_ITER
-from jadmm.prox.numerics import with_value
+from jadmm.prox.numerics import quotient, with_value
+from jadmm.pytree import static
 from jadmm.solution import Solution
 
 
 class LeastAbsoluteDeviations(Fit):
-    """‖z‖₁ subject to z = Qx − b, where Q = AT is orthonormal and b is in units of `unit`."""
+    """Σ wᵢ|zᵢ| subject to z = Qx − b, where Q = AT is orthonormal and b is in units of `unit`.
+
+    The last `ones` columns of A are the intercept's. The weights are in units of `weight_unit`.
+    """
 
     Q: jax.Array
     b: jax.Array
@@ -33,10 +38,14 @@ class LeastAbsoluteDeviations(Fit):
     raw_b: jax.Array
     unit: jax.Array
     terms: jax.Array  # The sum of the terms of ATx, for a unit of each entry of x.
+    sample_weight: jax.Array
+    weight_unit: jax.Array
+    ones: int = static()
 
     @classmethod
-    def of(cls, *data: chex.ArrayTree, **_: object) -> "LeastAbsoluteDeviations":
-        A, b = data
+    def of(cls, *data: chex.ArrayTree, **structure: Any) -> "LeastAbsoluteDeviations":
+        A, b, weights = data
+        weights = jnp.ones_like(A[:, 0]) if weights is None else weights
         basis = orthonormal(A)
         T = basis.matrix()
         Q = with_value(matmul(A, T), basis.Q)
@@ -45,7 +54,12 @@ class LeastAbsoluteDeviations(Fit):
         typical = jnp.mean(jnp.sqrt(jnp.abs(misfit))) ** 2
         least = jnp.finfo(b.dtype).eps ** 0.5 * jnp.mean(jnp.abs(b))
         unit = positive_or_one(lax.stop_gradient(typical + least))
-        return cls(Q, b / unit, T, A, b, unit, rmatvec(jnp.abs(T), jnp.sum(jnp.abs(A), axis=0)))
+        weight_unit = positive_or_one(lax.stop_gradient(jnp.mean(weights)))
+        terms = rmatvec(jnp.abs(T), rmatvec(jnp.abs(A), weights / weight_unit))
+        return cls(Q, b / unit, T, A, b, unit, terms, weights, weight_unit, structure["free"])
+
+    def faults(self) -> Cases:
+        return shapes.faults(self.sample_weight, None)
 
     def predict(self, x: jax.Array) -> jax.Array:
         return 0 * x[:1]
@@ -60,7 +74,7 @@ class LeastAbsoluteDeviations(Fit):
         return self.b
 
     def radii(self) -> jax.Array:
-        return jnp.ones_like(self.b)
+        return self.sample_weight / self.weight_unit
 
     def exact(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         return jnp.zeros_like(self.A[:1]), self.A, self.raw_b
@@ -84,7 +98,8 @@ class LeastAbsoluteDeviations(Fit):
         return jnp.finfo(x.dtype).eps * tree.vdot(self.terms, jnp.abs(x))
 
     def remainder(self, point: Point, stationarity: jax.Array) -> jax.Array:
-        return 2 * jnp.max(jnp.abs(self.D(stationarity))) * point.objective / self.unit
+        share = jnp.max(quotient(jnp.abs(self.D(stationarity)), self.radii()))
+        return 2 * share * point.objective / self.worth()
 
     def least_pull(self) -> float:
         return len(self.b) ** -0.5
@@ -102,18 +117,21 @@ class LeastAbsoluteDeviations(Fit):
         return _least_squares(self.Q, z + self.b)
 
     def worth(self) -> jax.Array:
-        return self.unit
+        return self.unit * self.weight_unit
 
     def units(self) -> SplitState:
-        one = jnp.ones_like(self.unit)
-        return SplitState(self.unit, self.unit, one, one)
+        return SplitState(self.unit, self.unit, self.weight_unit, jnp.ones_like(self.unit))
 
     def unscaled(self, primal: jax.Array, dual: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return primal * self.unit, rmatvec(self.A, matvec(self.Q, dual))
+        return primal * self.unit, rmatvec(self.A, matvec(self.Q, dual)) * self.weight_unit
 
     def outputs(self, state: SplitState) -> Report:
-        z = state.z * self.unit
-        return Report(self.answer(state.x), z, state.y, jnp.sum(jnp.sign(z) * z))
+        x, z = reported(self.answer(state.x), self.ones), state.z * self.unit
+        objective = jnp.sum(self.sample_weight * jnp.sign(z) * z)
+        return Report(x, z, state.y * self.weight_unit, objective)
+
+    def report(self, point: Point) -> Report:
+        return super().report(point)._replace(x=reported(point.x, self.ones))
 
 
 def _least_squares(Q: jax.Array, b: jax.Array) -> jax.Array:
@@ -127,6 +145,8 @@ def least_absolute_deviations(
     A: Any,
     b: Any,
     *,
+    intercept: bool = False,
+    sample_weight: Any = None,
     atol: Any = None,
     rtol: Any = None,
     max_iter: int = MAX_ITER,
@@ -142,6 +162,8 @@ def least_absolute_deviations(
     Args:
         A: Shape (..., m, n), of any rank.
         b: Shape (..., m).
+        intercept: Whether to add a constant to Ax, returned as `intercept`.
+        sample_weight: Shape (..., m), at least 0 and not all 0. It multiplies each row's loss.
 
     Returns:
         A `Solution` in which `x` has shape (..., n). `z` is Ax − b, exactly zero on the rows that
@@ -150,4 +172,7 @@ def least_absolute_deviations(
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
-    return solve(LeastAbsoluteDeviations, shapes.system(A, b), options, warm_start)
+    data = shapes.system(A, b)
+    data["sample_weight"] = shapes.sample_weight(data["A"].value, sample_weight)
+    free = add_intercept(data, intercept)
+    return solve(LeastAbsoluteDeviations, data, options, warm_start, free=free)

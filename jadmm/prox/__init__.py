@@ -5,6 +5,7 @@ from jadmm.prox.balls import L1Ball, L2Ball, SecondOrderCone, Simplex
 from jadmm.prox.boxes import Box, NonNegative, Point
 from jadmm.prox.calculus import Conjugate, Scaled, Shifted
 from jadmm.prox.diagonal import Linear, SquaredL2, Zero
+from jadmm.prox.entropy import Entropy
 from jadmm.prox.envelope import MoreauEnvelope
 from jadmm.prox.exponential import ExponentialCone
 from jadmm.prox.function import Custom, Function
@@ -16,6 +17,7 @@ from jadmm.prox.quadratics import LeastSquares, Quadratic
 from jadmm.prox.separable import Separable
 from jadmm.prox.smooth import Smooth
 from jadmm.prox.spectral import NegLogDet, Nuclear, PSDCone
+from jadmm.prox.variation import TotalVariation
 
 __all__ = [
     "L1",
@@ -25,6 +27,7 @@ __all__ = [
     "Custom",
     "Differentiable",
     "ElasticNet",
+    "Entropy",
     "ExponentialCone",
     "Function",
     "GroupL2",
@@ -56,5 +59,6 @@ __all__ = [
     "SquaredL2",
     "Tiltable",
     "Toeplitz",
+    "TotalVariation",
     "Zero",
 ]

@@ -78,6 +78,14 @@ def weighted(weight: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.where(x == 0, 0, weight) * x
 
 
+def product(lam: jax.Array, weights: jax.Array | None, unit: jax.Array) -> jax.Array:
+    """lam·weights·unit, where a zero switches the penalty off even if the other is infinite."""
+    weights = jnp.ones_like(lam) if weights is None else weights
+    endless = jnp.isinf(lam) | jnp.isinf(weights)
+    finite = jnp.where(endless, 0, lam) * jnp.where(endless, 0, weights) * unit
+    return jnp.where(endless & (lam != 0) & (weights != 0), jnp.inf, finite)
+
+
 def significant(values: jax.Array, size: int) -> jax.Array:
     """Which eigenvalues or singular values of a matrix of this size exceed its rounding."""
     return jnp.abs(values) > 4 * size**0.5 * float(jnp.finfo(values.dtype).eps) * largest(values)

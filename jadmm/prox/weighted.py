@@ -48,6 +48,11 @@ class Penalty(Function):
         """How hard y, give or take `doubt`, can pull an entry that is zero away from zero."""
         return jnp.maximum(y + doubt, 0) if self.positive else jnp.abs(y) + doubt
 
+    def shortfall(self, y: jax.Array, doubt: chex.Numeric = 0) -> jax.Array:
+        """The share by which each y, give or take `doubt`, must fall to be a subgradient."""
+        pull = self.pull(y, doubt)
+        return jnp.where(pull <= self.l1, 0, (pull - self.l1) / pull)
+
     def shrink(self, v: jax.Array, by: jax.Array) -> jax.Array:
         """The prox of the first sum, for thresholds `by`."""
         return jnp.maximum(v - by, 0) if self.positive else v - jnp.clip(v, -by, by)

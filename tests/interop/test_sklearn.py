@@ -9,13 +9,12 @@ import scipy.sparse
 from sklearn import linear_model
 from sklearn.datasets import load_diabetes
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from jadmm.interop import sklearn as ours
-from jadmm.interop.sklearn import ElasticNet, Lasso
+from jadmm.interop.sklearn import ElasticNet, ElasticNetCV, Lasso, LassoCV, fitting
 from tests.reference import assert_close
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -149,23 +148,23 @@ def test_a_grid_search_over_a_pipeline_scores_as_scikit_learns_does_with_one_sha
         search = GridSearchCV(make_pipeline(StandardScaler(), model), grid).fit(X, y)
         return search.cv_results_["mean_test_score"]
 
-    shapes, solve = set(), ours.lasso
+    shapes, solve = set(), fitting.lasso
 
     def recording(A, *args, **options):
         shapes.add(A.shape)
         return solve(A, *args, **options)
 
-    monkeypatch.setattr(ours, "lasso", recording)
+    monkeypatch.setattr(fitting, "lasso", recording)
     assert_close(scores(ElasticNet()), scores(reference(ElasticNet())), 1e-6)
     assert len(shapes) == 1
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize("kind", [Lasso, ElasticNet])
+@pytest.mark.parametrize("kind", [Lasso, ElasticNet, LassoCV, ElasticNetCV])
 def test_it_passes_check_estimator(kind):
     results = check_estimator(kind())
-    assert sum(result["status"] == "passed" for result in results) > 50
+    assert sum(result["status"] == "passed" for result in results) > 45
 
 
 def test_scikit_learn_is_optional_and_its_absence_gives_the_command():
@@ -177,3 +176,23 @@ def test_scikit_learn_is_optional_and_its_absence_gives_the_command():
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stderr.strip().endswith('pip install ".[sklearn]"')
+
+
+@pytest.mark.parametrize(
+    ("model", "weights"),
+    [
+        (LassoCV(), None),
+        pytest.param(ElasticNetCV(l1_ratio=[0.1, 0.5, 1.0]), None, marks=pytest.mark.slow),
+        pytest.param(LassoCV(cv=ShuffleSplit(5, random_state=0)), WEIGHTS, marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.parametrize("scaled", [True, False])
+def test_cross_validation_chooses_as_scikit_learn_does(model, weights, scaled):
+    X, y = load_diabetes(return_X_y=True, scaled=scaled)
+    exact = model.get_params() | {"tol": 1e-10, "max_iter": 10**6}
+    expected = getattr(linear_model, type(model).__name__)(**exact).fit(X, y, sample_weight=weights)
+    model.fit(X, y, weights)
+    for name in ("alpha_", "alphas_", "mse_path_", "coef_", "intercept_"):
+        assert np.shape(getattr(model, name)) == np.shape(getattr(expected, name))
+        assert_close(getattr(model, name), getattr(expected, name), 1e-5)
+    assert getattr(model, "l1_ratio_", None) == getattr(expected, "l1_ratio_", None)

@@ -19,7 +19,7 @@ class Huber(SparseRegression):
     def faults(self) -> Cases:
         return (*super().faults(), (self.delta <= 0, Status.INVALID))
 
-    def losses(self, prediction: jax.Array) -> jax.Array:
+    def row_losses(self, prediction: jax.Array) -> jax.Array:
         miss = prediction - self.b
         slope = jnp.clip(miss, -self.delta, self.delta)
         return slope * (miss - slope / 2)

@@ -141,6 +141,8 @@ CASES = [
     Case("Huber", prox.Huber(0.6), lambda x: cp.sum(cp.huber(x, 0.6)) / 2, "DC"),
     Case("Hinge", prox.Hinge(), lambda x: cp.sum(cp.pos(1 - x)), "C"),
     Case("Logistic", prox.Logistic(), lambda x: cp.sum(cp.logistic(-x)), "DC"),
+    Case("Entropy", prox.Entropy(W), lambda x: -W @ cp.entr(x), "TC"),
+    Case("TotalVariation", prox.TotalVariation(0.6), lambda x: 0.6 * cp.tv(x), ""),
     Case("NegLogDet", prox.NegLogDet(), neg_log_det, "C", **SQUARE),
     Case("Box", prox.Box(LOWER, UPPER), box, "TC"),
     Case("NonNegative", prox.NonNegative(), lambda x: [x >= 0], "C", **KINK, **PAIR),

@@ -1,5 +1,6 @@
 """`jadmm.lasso`: check the arguments, and hand them to the driver."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,12 @@ import numpy as np
 from jadmm import driver, inputs
 from jadmm.driver import Argument
 from jadmm.methods.relaxed import RELAXATION
-from jadmm.problems import shapes
+from jadmm.problems import embedding, shapes, sparse
+from jadmm.problems.intercept import with_intercept
 from jadmm.problems.lasso import path
+from jadmm.problems.lasso.complex import complex_lasso
 from jadmm.problems.lasso.problem import Lasso, LassoState
+from jadmm.problems.lasso.sparse import SparseLasso
 from jadmm.problems.splitting import MAX_ITER
 from jadmm.solution import Solution
 
@@ -24,6 +28,8 @@ def lasso(
     weights: Any = None,
     l2: Any = 0,
     positive: bool = False,
+    intercept: bool = False,
+    sample_weight: Any = None,
     atol: Any = None,
     rtol: Any = None,
     max_iter: int = MAX_ITER,
@@ -37,12 +43,15 @@ def lasso(
     Leading axes broadcast as in NumPy. A matrix that a batch shares is factored once.
 
     Args:
-        A: Shape (..., m, n).
-        b: Shape (..., m).
+        A: Shape (..., m, n), real or complex. One large real matrix in a sparse format of SciPy's
+            or JAX's stays sparse.
+        b: Shape (..., m), real or complex.
         lam: Shape (...), at least 0.
         weights: Shape (..., n), at least 0. The default is 1.
         l2: Shape (...), at least 0.
         positive: Whether to require x ≥ 0.
+        intercept: Whether to add an unpenalised constant to Ax, returned as `intercept`.
+        sample_weight: Shape (..., m), at least 0 and not all 0. It multiplies each row's loss.
         atol: An instance has converged when its duality gap is at most atol + rtol·objective.
             The default is the rounding floor of that instance's gap.
         rtol: The default is 1e-4 in float32 and 1e-8 in float64.
@@ -54,32 +63,42 @@ def lasso(
 
     Returns:
         A `Solution` in which `x` has shape (..., n) and exact zeros, `z` is `x`, `dual` is
-        Aᵀ(b−Ax) − l2·x, and `dual_residual` is the largest violation of the optimality conditions.
+        Aᴴ(b−Ax) − l2·x, and `dual_residual` is the largest violation of the optimality conditions.
     """
-    data = {name: a._replace(screened=False) for name, a in shapes.system(A, b).items()}
-    n = np.shape(data["A"].value)[-1]
-    l2 = inputs.as_array("l2", l2)
-    if weights is not None:
-        weights = inputs.as_array("weights", weights)
-        if weights.shape[-1:] not in ((), (1,), (n,)):
-            raise ValueError(
-                f"weights has {weights.shape[-1]} entries on its last axis, but A has {n} columns. "
-                "Give one weight for each column."
-            )
-    warm = inputs.warm_state(warm_start, LassoState)
-    if warm is not None and np.shape(warm.x)[-1:] != (n,):
-        raise ValueError(f"warm_start has x of shape {np.shape(warm.x)}, but A has {n} columns.")
     relaxation = RELAXATION if relaxation is None else relaxation
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
-    if isinstance(l2, np.ndarray) and l2.shape == () and l2 == 0:
-        l2 = None
-    data["lam"] = shapes.penalty("lam", lam)
-    data["weights"] = Argument(weights, min(np.ndim(weights), 1), infinite=True)
-    data["l2"] = Argument(l2, 0, infinite=True)
-    others = [a.batch for name, a in data.items() if name != "lam"]
-    data["warm_start.x"] = Argument(warm and warm.x, 1, infinite=True, screened=False)
-    levels = path.levels(data["lam"].value, others)
+    positive, intercept = inputs.flag("positive", positive), inputs.flag("intercept", intercept)
+    stays_sparse = sparse.suits(A, rho) and not np.iscomplexobj(b)
+    A = A if stays_sparse else shapes.matrix("A", A, complex_ok=True)
+    n = A.shape[-1]
+    data = {
+        "b": shapes.target(A, b, complex_ok=True),
+        "lam": shapes.penalty("lam", lam),
+        "weights": shapes.weights(weights, n),
+        "l2": shapes.ridge(l2),
+        "sample_weight": shapes.sample_weight(A, sample_weight),
+    }
+    if not stays_sparse and embedding.is_needed(data := {"A": Argument(A, 2)} | data):
+        return complex_lasso(data, options, warm_start, positive, intercept)
+    warm = inputs.warm_state(warm_start, LassoState)
+    if warm is not None and np.shape(warm.x)[-1:] != (n,):
+        raise ValueError(f"warm_start has x of shape {np.shape(warm.x)}, but A has {n} columns.")
+    guess = Argument(warm and warm.x, 1, infinite=True, screened=False)
+    if stays_sparse:
+        return sparse.solve(SparseLasso, A, data, guess, options, positive, intercept)
+
+    A, b, rows = (data.pop(name) for name in ("A", "b", "sample_weight"))
+    table = {
+        "A": A._replace(screened=False),
+        "sample_weight": rows,
+        "b": b._replace(screened=False),
+    }
+    data = table | data
+    levels = path.levels(data["lam"].value, [a.batch for name, a in data.items() if name != "lam"])
+    data["warm_start.x"] = guess
     data["the path of lam"] = Argument(levels, 1, infinite=True, screened=False)
-    return driver.solve(Lasso, data, options, warm, positive=inputs.flag("positive", positive))
+    varied = math.prod(inputs.batch_shape(A=A.batch, sample_weight=rows.batch)) > math.prod(A.batch)
+    structure = {"positive": positive, "intercept": intercept, "varied": varied}
+    return with_intercept(driver.solve(Lasso, data, options, warm, **structure))

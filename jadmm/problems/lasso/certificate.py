@@ -14,16 +14,13 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from jadmm.driver import Certificate, Error
+from jadmm.driver import MARGIN, Certificate, Error
 from jadmm.inputs import Options
 from jadmm.linalg.products import sums_and_maxima
 from jadmm.problems.lasso.scaled import Fit, Point, Scaled
-from jadmm.prox.weighted import Penalty
 
 # An entry of y carries about this many roundings of the terms that make it.
 _ROUNDINGS = 2
-# The gap has rounding of its own, so one that barely passes could fail when it is recomputed.
-_MARGIN = 0.96
 #: Within this many roundings of optimal, a gap that stops falling has reached its floor.
 NEAR_FLOOR = 16
 
@@ -38,12 +35,6 @@ class Hint(NamedTuple):
 
     roundings: jax.Array
     support: jax.Array
-
-
-def shortfall(penalty: Penalty, y: jax.Array, doubt: chex.Numeric = 0) -> jax.Array:
-    """The 1 − s that each entry of y calls for, if it may be off by `doubt`."""
-    pull = penalty.pull(y, doubt)
-    return jnp.where(pull <= penalty.l1, 0, (pull - penalty.l1) / pull)
 
 
 def certify(
@@ -67,7 +58,7 @@ def certify(
             (x != 0).astype(x.dtype),
         ),
         (
-            jnp.where(free, 0, shortfall(penalty, y)),
+            jnp.where(free, 0, penalty.shortfall(y)),
             jnp.abs(descent),
             jnp.abs(descent) / problem.columns.scale,
         ),
@@ -90,45 +81,55 @@ def certify(
         # A Newton step on the support moves Ax, and so any entry of y, by at most this.
         step = jnp.sqrt(flatness * support) * (violation + doubt)
         drift = step if leverage is None else jnp.fmin(step, leverage * (violation + doubt))
-        outside = jnp.max(jnp.where(x == 0, shortfall(penalty, y, drift + doubt), 0))
+        outside = jnp.max(jnp.where(x == 0, penalty.shortfall(y, drift + doubt), 0))
         excess = jnp.fmin(excess, step**2 + gap_at(outside, 0))
     # No optimum is below zero.
     excess = jnp.fmin(excess + 2 * blur**2, objective + blur_of_objective)
 
-    roundings = jnp.where(violation == 0, 0, violation / (_ROUNDINGS * blur))
     unit, scale = problem.unit, problem.columns.scale
+    answer, merit, zero = x * scale * unit, objective + blur_of_objective, problem.b_squared
+    if problem.level is not None:
+        drift = problem.cost_of(problem.intercept(answer, blur=True))
+        excess, merit, zero = excess + drift, merit + drift, zero + problem.cost_of(problem.level)
+
+    roundings = jnp.where(violation == 0, 0, violation / (_ROUNDINGS * blur))
     atol = None if options.atol is None else options.atol / unit / unit
     # A gap that rounds to zero does not show a tolerance below one rounding.
-    shown = jnp.maximum(gap, eps * held) / _MARGIN
-    zero = (8 * eps) ** 2 * problem.b_squared
+    shown = jnp.maximum(gap, eps * held) / MARGIN
     return Certificate(
-        Point(x * scale * unit, y / scale * unit, objective, gap),
+        Point(answer, y / scale * unit, objective, gap),
         objective * unit * unit,
         jnp.zeros_like(gap),
         residual * unit,
         gap * unit * unit,
         errors=(Error(shown, objective, jnp.where(roundings <= 1, shown, 0), atol),),
-        excess=Error(excess, objective, zero, atol),
-        merit=objective + blur_of_objective,
+        excess=Error(excess, objective, (8 * eps) ** 2 * zero, atol),
+        merit=merit,
         hint=Hint(roundings, support),
     )
 
 
 def sharpened(
-    problem: Scaled, found: Certificate, gap: jax.Array, refined: jax.Array
+    problem: Scaled, found: Certificate, gap: jax.Array, refined: jax.Array, drift: chex.Numeric
 ) -> Certificate:
-    """`found`, whose fit is precise, given the gap that a Newton step from its point shows."""
+    """`found`, whose fit is precise, given the gap that a Newton step from its point shows.
+
+    `drift` is what the rounding of its intercept costs.
+    """
     point, (error,), unit = found.point, found.errors, problem.unit
-    objective = point.objective
+    objective = point.objective + drift
     # Only a point that is stationary but for rounding is finished. Until such a step has
     # refined it, a few roundings may still be mended, which narrows the plain gap too.
     stationary = found.hint.roundings <= jnp.where(refined, NEAR_FLOOR, 1)
-    gap = jnp.where(stationary, jnp.fmin(gap, point.gap), point.gap)
+    gap = jnp.where(stationary, jnp.fmin(gap, point.gap), point.gap) + drift
     shown = jnp.maximum(gap, problem.eps * objective)
     floor = jnp.where(stationary, shown, 0)
     zero = problem.eps * problem.b_squared
+    if problem.level is not None:
+        zero += problem.cost_of(8 * problem.eps * problem.level)
     return found._replace(
-        point=point._replace(gap=gap),
+        point=point._replace(objective=objective, gap=gap),
+        objective=objective * unit * unit,
         gap=gap * unit * unit,
         errors=(error._replace(value=shown, floor=floor),),
         excess=Error(gap, objective, jnp.where(objective <= zero, jnp.inf, 0 * zero), error.atol),

@@ -9,6 +9,7 @@ from jax import lax
 from jadmm import loop
 from jadmm.linalg.products import count, matmul, matvec, rmatvec
 from jadmm.linalg.select import take
+from jadmm.problems.lasso.rows import Rows
 from jadmm.pytree import Module, static
 
 # A shared Gram matrix is kept if it is at most this many times the size of A, or is small.
@@ -17,16 +18,19 @@ _GRAM_GROWTH, _SMALL_GRAM = 8, 1024**2
 _LARGEST_GRAM = 2**30
 # A factor costs about as much as a solve for each this many of its rows. A small one is cheap.
 _ROWS_PER_SOLVE, _SMALL_FACTOR = 16, 128
+_PLAIN = Rows(None, False, False)
 
 
 class Columns(Module):
-    """The matrix raw·diag(scale).
+    """The matrix rows(raw − origin)·diag(scale), whose columns have norms of at most 1.
 
-    A matrix that enough instances share is scaled once, and may keep its Gram matrix. Any other is
-    left as it came, since scaling it would write the whole batch again.
+    A matrix that enough instances share is formed once, and may keep its Gram matrix. Any other is
+    left as it came and known by its products, since forming it would write a copy for each.
     """
 
     raw: jax.Array
+    rows: Rows
+    origin: jax.Array | None
     scale: jax.Array
     finite: jax.Array
     A: jax.Array
@@ -34,17 +38,26 @@ class Columns(Module):
     shared: bool = static()
 
     @classmethod
-    def of(cls, raw: jax.Array, sharers: int) -> Self:
-        """Scale a matrix that `sharers` other instances share."""
-        m, n = raw.shape
-        squares = jnp.sum(raw * raw, axis=0)
+    def of(cls, raw: jax.Array, sharers: int, rows: Rows = _PLAIN) -> Self:
+        """Scale a matrix that `sharers` other instances share, along with its `rows`."""
+        (m, n), origin = raw.shape, rows.origin(raw)
+        A = raw if origin is None else raw - origin[None]
+        # The rounding of a product goes by these, even where centring leaves a column shorter.
+        squares = jnp.sum(A * A, axis=0) if rows.weights is None else rmatvec(A * A, rows.weights)
         scale = jnp.where(squares > 0, 1 / jnp.sqrt(squares), 1)
         finite = count(~jnp.isfinite(squares), raw.dtype) == 0
+        private = cls(raw, rows, origin, scale, finite, A, None, False)
         if not sharers or min(m, n) > max(_ROWS_PER_SOLVE * sharers, _SMALL_FACTOR):
-            return cls(raw, scale, finite, raw, None, False)
-        A = jnp.where(finite, raw * scale[None], 0)
+            return private
+        if rows.varied:
+            if 2 * n > m:
+                return private
+            blank = jnp.zeros((n, n), raw.dtype)
+            gram = loop.when(True, lambda _: private.block(None), blank, scratch=m * n)
+            return private.replace(gram=gram)
+        A = jnp.where(finite, private.dense(), 0)
         keep = n * n <= min(max(_GRAM_GROWTH * m * n, _SMALL_GRAM), _LARGEST_GRAM)
-        return cls(raw, scale, finite, A, matmul(A.T, A) if keep else None, True)
+        return private.replace(A=A, gram=matmul(A.T, A) if keep else None, shared=True)
 
     @property
     def prefers_gram(self) -> bool:
@@ -52,13 +65,15 @@ class Columns(Module):
         return self.gram is not None and self.A.shape[1] < 2 * self.A.shape[0]
 
     def dense(self) -> jax.Array:
-        return self.A if self.shared else self.A * self.scale[None]
+        return self.A if self.shared else self.chosen(None).T
 
     def times(self, x: jax.Array) -> jax.Array:
-        return matvec(self.A, x if self.shared else self.scale * x)
+        return matvec(self.A, x) if self.shared else self.rows(matvec(self.A, self.scale * x))
 
     def adjoint(self, r: jax.Array) -> jax.Array:
-        return rmatvec(self.A, r) if self.shared else self.scale * rmatvec(self.A, r)
+        if self.shared:
+            return rmatvec(self.A, r)
+        return self.scale * rmatvec(self.A, self.rows.adjoint(r))
 
     def normal(self, x: jax.Array) -> jax.Array:
         """AᵀA·x."""
@@ -68,14 +83,13 @@ class Columns(Module):
 
     def column(self, j: jax.Array) -> jax.Array:
         column = lax.dynamic_index_in_dim(self.A, j, 1, keepdims=False)
-        return column if self.shared else column * take(self.scale, j)
+        return column if self.shared else self.rows(column) * take(self.scale, j)
 
     def chosen(self, index: jax.Array | None) -> jax.Array:
         """Some columns, or all for ``None``, as rows. Padding repeats the last column."""
-        if index is None:
-            return self.dense().T
-        rows = take(self.A.T, index)
-        return rows if self.shared else rows * take(self.scale, index)[:, None]
+        rows = self.A.T if index is None else take(self.A.T, index)
+        scale = self.scale if index is None else take(self.scale, index)
+        return rows if self.shared else jax.vmap(self.rows)(rows) * scale[:, None]
 
     def block(self, index: jax.Array | None) -> jax.Array:
         """The Gram matrix of the `chosen` columns."""

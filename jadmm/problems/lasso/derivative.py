@@ -13,18 +13,25 @@ from jadmm.driver import Equation, Report
 from jadmm.linalg import select
 from jadmm.linalg.lapack import cholesky, cholesky_solve
 from jadmm.linalg.products import count, dot, matvec, rmatvec
+from jadmm.problems.intercept import Fitted
 from jadmm.problems.lasso import pivots
 from jadmm.problems.lasso.columns import Columns
+from jadmm.problems.lasso.rows import Rows
+
+_Table = tuple[jax.Array, Rows]
 
 
-def equation_at(data: tuple[Any, ...], positive: bool, x: jax.Array, usable: jax.Array) -> Equation:
+def equation_at(
+    data: tuple[Any, ...], rows: Rows, positive: bool, x: jax.Array, usable: jax.Array
+) -> Equation:
     """The equation at a solution x, for `data` = (A, b, lam, weights, l2).
 
     On the support Aᵀ(b−Ax) − l2·x = lam·weights·sign(x), and off it x = 0. The unknown is x/scale,
     so that the system has a unit diagonal whatever the columns' units.
     """
     A, b, lam, weights, l2 = data
-    scale = Columns.of(lax.stop_gradient(A), 0).scale
+    columns = Columns.of(lax.stop_gradient(A), 0, lax.stop_gradient(rows))
+    scale, level = columns.scale, rows.origin(b)
     support = usable & (x != 0)
     if not positive:
         support |= usable & (lax.stop_gradient(lam if weights is None else lam * weights) == 0)
@@ -32,29 +39,39 @@ def equation_at(data: tuple[Any, ...], positive: bool, x: jax.Array, usable: jax
     def equation(w: jax.Array) -> tuple[jax.Array, Any]:
         sign = jnp.where(support, jnp.sign(w), 0)
         x = jnp.where(support, scale * w, 0)
-        residual = b - matvec(A, x)
+        answer: jax.Array | Fitted = x
+        if level is None or columns.origin is None:
+            shifted, residual = A, b - matvec(A, x)
+        else:
+            shifted = A - columns.origin[None]
+            residual = b - level - matvec(shifted, x)
+            answer = Fitted(x, level - dot(columns.origin, x) + rows.mean(residual))
+            residual -= rows.mean(residual)
+        # The weights' roots have no derivative at zero.
+        slope = residual if rows.weights is None else rows.weights * residual
         ridge = 0 if l2 is None else l2 * x
-        y = rmatvec(A, residual) - ridge
+        y = rmatvec(shifted, slope) - ridge
         # Off the support a penalty may be infinite.
         force = jnp.where(sign != 0, lam, 0)
         force = sign * (force if weights is None else force * jnp.where(sign != 0, weights, 0))
-        objective = jnp.sum(residual**2) / 2 + dot(x, force + ridge / 2)
-        return jnp.where(support, scale * (force - y), w), Report(x, x, y, objective)
+        objective = jnp.sum(slope * residual) / 2 + dot(x, force + ridge / 2)
+        return jnp.where(support, scale * (force - y), w), Report(answer, x, y, objective)
 
-    solver = jax.tree_util.Partial(_solve_on_support, A, l2, support)
+    solver = jax.tree_util.Partial(_solve_on_support, (A, rows), l2, support)
     return Equation(equation, jnp.where(support, x / scale, 0), solver)
 
 
-def _solve_on_support(A: jax.Array, l2: Any, support: jax.Array, rhs: jax.Array) -> jax.Array:
-    return loop.by_sharing(_solve, A, l2, support, rhs)
+def _solve_on_support(table: _Table, l2: Any, support: jax.Array, rhs: jax.Array) -> jax.Array:
+    return loop.by_sharing(_solve, table, l2, support, rhs)
 
 
-def _solve(shared: int, A: jax.Array, l2: Any, support: jax.Array, rhs: jax.Array) -> jax.Array:
+def _solve(shared: int, table: _Table, l2: Any, support: jax.Array, rhs: jax.Array) -> jax.Array:
     """By Cholesky in the least block that holds the support, or else by conjugate gradients.
 
     An accelerator takes the latter first, as they are products over the whole pool.
     """
-    columns = Columns.of(A, shared)
+    A, rows = table
+    columns = Columns.of(A, shared, rows)
     (m, n), eps = A.shape, float(jnp.finfo(A.dtype).eps)
     ridge = jnp.zeros_like(columns.scale) if l2 is None else l2 * columns.scale**2
     inside, entries = jnp.where(support, rhs, 0), count(support, A.dtype)

@@ -7,10 +7,10 @@ from jax import lax
 from jadmm import loop
 from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
-from jadmm.linalg import lapack, precise, select
+from jadmm.linalg import select
 from jadmm.linalg.products import count
 from jadmm.methods.pivoting import Descent, Tableau, descend
-from jadmm.problems.lasso.certificate import certify, sharpened, shortfall
+from jadmm.problems.lasso.certificate import certify
 from jadmm.problems.lasso.columns import Columns
 from jadmm.problems.lasso.scaled import Point, Scaled
 from jadmm.problems.lasso.steps import BURST, Iterates
@@ -122,56 +122,3 @@ class Pivots(Phase):
         run = descend(tableau, penalty, x, y, tolerance, limit, 2 if self.on_cpu else 32)
         run = run._replace(steps=jnp.minimum(jnp.maximum(run.steps // rate, BURST), turn.steps))
         return run if index is None else run._replace(move=select.spread(run.move, index, n))
-
-
-class Precise(Pivots):
-    """The last resort, for raw tables: residuals with extra digits, and no Gram matrix.
-
-    A round certifies the point that it starts from, by how much its own solve gains.
-    """
-
-    settle, patience, idle_limit = 1, 32, 8
-
-    def __init__(self, problem: Scaled, options: Options, size: int):
-        super().__init__(problem, options, size)
-        m, n = problem.columns.A.shape
-        scratch = 4 * size * (size + m) + (0 if problem.columns.shared else 4 * m * n)
-        # With all the columns of a shared matrix, there is one QR factor for the whole pool.
-        alone = size < n or not problem.columns.shared
-        self.pooling = loop.Pooling(rare=True, cpu_width=1 if alone else None, scratch=scratch)
-
-    def enter(self, state: Iterates, best: Point) -> Pair:
-        x = jnp.where(super().enter(state, best)[0] != 0, best.x / self.problem.unit, 0)
-        return x, jnp.asarray(False)
-
-    def advance(self, pair: Pair, best: Point, turn: loop.Round) -> Advance:
-        state, refined = pair
-        problem, scale = self.problem, self.problem.columns.scale
-        # Powers of two scale the data without changing them.
-        two = precise.power_of_two(scale)
-        A, x = problem.columns.raw * two[None], state / scale
-        residual = precise.matmul(A, -state / two, problem.b)
-        fit = problem.from_residual(x, residual, precise.matmul(residual, A) * (scale / two))
-        found = certify(problem, x, fit, self.options)
-        found = found._replace(point=found.point._replace(x=state * problem.unit))
-
-        index = self._working_set(x, fit.y)
-        support = jnp.max(jnp.where(x != 0, jnp.abs(fit.y), 0))
-        noise = 4 * problem.eps * (support + problem.eps**0.5 * jnp.sqrt(fit.misfit))
-        run = self._descend(Tableau.of_root(self._root(index)), index, x, fit.y, noise, turn)
-        gap = jnp.where(run.optimal, 2 * run.gain, jnp.inf)
-        if index is not None:
-            moved = precise.matmul(A, -run.move * (scale / two), residual)
-            y = precise.matmul(moved, A) * (scale / two)
-            outside = jnp.max(shortfall(problem.penalty, y).at[index].set(0))
-            gap += outside * (problem.penalty(x) + outside * fit.misfit / 2)
-        coefficients = jnp.where(x + run.move == 0, 0, state + run.move * scale)
-        return Advance(
-            (coefficients, jnp.asarray(True)), sharpened(problem, found, gap, refined), run.steps
-        )
-
-    def _root(self, index: jax.Array | None) -> jax.Array:
-        root = self.problem.columns.chosen(index)
-        if (l2 := self.problem.penalty.on(index).l2) is not None:
-            root = jnp.concatenate([root, jnp.diag(jnp.sqrt(l2))], 1)
-        return lapack.qr_triangle(root.T).T if root.shape[1] > 8 * self.size else root

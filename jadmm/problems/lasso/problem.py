@@ -8,11 +8,14 @@ import jax.numpy as jnp
 from jadmm import loop
 from jadmm.driver import Cases, Certificate, Equation, Phase, Problem, Report
 from jadmm.inputs import Options
-from jadmm.linalg import tree
+from jadmm.problems import shapes
+from jadmm.problems.intercept import Fitted
 from jadmm.problems.lasso import derivative, pivots
 from jadmm.problems.lasso.certificate import certify
 from jadmm.problems.lasso.columns import Columns
 from jadmm.problems.lasso.path import Path
+from jadmm.problems.lasso.precise import Precise
+from jadmm.problems.lasso.rows import Rows
 from jadmm.problems.lasso.scaled import Fit, Point, Scaled
 from jadmm.problems.lasso.steps import BURST, Iterates, Quick, Steady
 from jadmm.prox.weighted import Penalty
@@ -36,10 +39,12 @@ class LassoState(NamedTuple):
 class Lasso(Problem):
     """½‖Ax−b‖² + lam·Σ wᵢ|xᵢ| + (l2/2)‖x‖², over x ≥ 0 if `positive`.
 
-    `guess` is the x of a warm start, and `levels` every lam on the instance's path.
+    `guess` is the x of a warm start, and `levels` every lam on the instance's path. See `Rows` for
+    `varied`.
     """
 
     A: jax.Array
+    sample_weight: jax.Array | None
     b: jax.Array
     lam: jax.Array
     weights: jax.Array | None
@@ -47,24 +52,28 @@ class Lasso(Problem):
     guess: jax.Array | None
     levels: jax.Array | None
     positive: bool = static()
+    intercept: bool = static()
+    varied: bool = static()
     scaled: Scaled = None  # type: ignore[assignment]
 
     tolerances: ClassVar[tuple[float, float]] = (1e-4, 1e-8)
-    matrices: ClassVar[int] = 1
+    matrices: ClassVar[int] = 2
     spacing: ClassVar[int | None] = BURST
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.sample_weight, self.intercept, self.varied)
 
     def prepare(self, shared: int) -> Self:
         weights = jnp.ones_like(self.A[0, 0], shape=()) if self.weights is None else self.weights
         penalty = Penalty(self.lam, weights, self.l2, self.positive)
-        return self.replace(scaled=Scaled.of(Columns.of(self.A, shared), self.b, penalty))
+        columns = Columns.of(self.A, shared, self.rows)
+        return self.replace(scaled=Scaled.of(columns, self.b, penalty))
 
     def faults(self) -> Cases:
         finite = self.scaled.columns.finite & jnp.isfinite(self.scaled.b_squared)
-        penalties = jax.tree.leaves((self.lam, self.weights, self.l2))
-        return (
-            (~(finite & jnp.isfinite(0 if self.l2 is None else self.l2)), Status.NON_FINITE),
-            (~tree.every([leaf >= 0 for leaf in penalties]), Status.INVALID),
-        )
+        given = shapes.faults(self.sample_weight, self.l2, self.lam, self.weights)
+        return *given, (~finite, Status.NON_FINITE)
 
     def init(self, options: Options) -> Iterates:
         scaled = self.scaled
@@ -91,7 +100,7 @@ class Lasso(Problem):
     def phases(self, options: Options) -> tuple[Phase, ...]:
         scaled, (m, n) = self.scaled, self.A.shape
         sizes = pivots.sizes(scaled.columns)
-        finish: list[Phase] = [pivots.Precise(scaled, options, sizes[-1])]
+        finish: list[Phase] = [Precise(scaled, options, sizes[-1])]
         if options.rho is not None or (self.l2 is not None and n > sizes[-1]):
             finish.append(Steady(scaled, options))
         if options.rho is not None:
@@ -110,9 +119,10 @@ class Lasso(Problem):
     def report(self, point: Point) -> Report:
         scaled, unit, objective = self.scaled, self.scaled.unit, point.objective
         if scaled.columns.prefers_gram:  # The Gram matrix loses the digits of a small objective.
-            x, _ = scaled.at(point)
-            objective = scaled.fit(x, exact=True).misfit / 2 + jnp.sum(scaled.penalty.l1 * abs(x))
-        return Report(point.x, point.x, point.dual, objective * unit * unit)
+            u, _ = scaled.at(point)
+            objective = scaled.fit(u, exact=True).misfit / 2 + jnp.sum(scaled.penalty.l1 * abs(u))
+        x = Fitted(point.x, scaled.intercept(point.x)) if self.intercept else point.x
+        return Report(x, point.x, point.dual, objective * unit * unit)
 
     def export(self, state: Iterates, point: Point, status: jax.Array) -> LassoState:
         if state.w is None:
@@ -122,4 +132,4 @@ class Lasso(Problem):
 
     def equation(self, point: Point, report: Report, usable: jax.Array) -> Equation:
         data = (self.A, self.b, self.lam, self.weights, self.l2)
-        return derivative.equation_at(data, self.positive, point.x, usable)
+        return derivative.equation_at(data, self.rows, self.positive, point.x, usable)

@@ -1,12 +1,13 @@
 """One lasso in the solver's units: columns of unit norm, and b of about unit size."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from jadmm.linalg import precise
 from jadmm.linalg.products import dot
+from jadmm.problems.intercept import Origin
 from jadmm.problems.lasso.columns import Columns
 from jadmm.prox.weighted import Penalty
 from jadmm.pytree import Module
@@ -38,11 +39,18 @@ class Scaled(Module):
     At_b: jax.Array
     b_squared: jax.Array
     unit: jax.Array
+    given: jax.Array  # The user's b.
+    # With an intercept: what was taken from b, and the means of what is left of it and of A.
+    level: Any = None
+    mean: Any = None
+    means: Any = None
 
     @classmethod
     def of(cls, columns: Columns, b: jax.Array, penalty: Penalty) -> Self:
         """Scale the user's b and penalty."""
         scale, huge = columns.scale, jnp.finfo(b.dtype).max
+        given, level = b, columns.rows.origin(b)
+        b = columns.rows(b if level is None else b - level)
         unit = precise.power_of_two(jnp.max(jnp.abs(b)))
         b = b / unit
         penalty = penalty.replace(
@@ -50,7 +58,11 @@ class Scaled(Module):
             weights=jnp.minimum(penalty.weights * scale, huge),
             l2=None if penalty.l2 is None else penalty.l2 * scale * scale,
         )
-        return cls(columns, penalty, b, columns.adjoint(b), dot(b, b), unit)
+        found = cls(columns, penalty, b, columns.adjoint(b), dot(b, b), unit, given)
+        if level is None or columns.origin is None:
+            return found
+        mean, means = map(columns.rows.mean, (given - level, columns.raw - columns.origin[None]))
+        return found.replace(level=level, mean=mean, means=means)
 
     @property
     def eps(self) -> float:
@@ -61,6 +73,15 @@ class Scaled(Module):
         """A point's x and y in the scaled variables."""
         scale = self.columns.scale
         return point.x / self.unit / scale, point.dual / self.unit * scale
+
+    def intercept(self, x: jax.Array, blur: bool = False) -> jax.Array:
+        """The intercept that goes with the user's x, or a bound on its rounding."""
+        origin, constant = Origin(self.columns.origin, self.level), self.mean - dot(self.means, x)
+        return origin.blur(x, constant) if blur else origin.intercept(x, constant)
+
+    def cost_of(self, drift: jax.Array) -> jax.Array:
+        """What the objective loses if the user's intercept is this far from its best."""
+        return (self.columns.rows.total(self.b) ** 0.5 * drift / self.unit) ** 2 / 2
 
     def gradient(self, x: jax.Array) -> jax.Array:
         """The y of x, by the cheapest way."""

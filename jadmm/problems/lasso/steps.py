@@ -115,7 +115,7 @@ class Steady(Phase):
     def _polish_all(self, x: jax.Array, steps: int) -> jax.Array:
         problem = self.problem
         maps = problem.gradient, problem.columns.normal
-        return orthant.conjugate_gradients(*maps, problem.penalty, x, None, steps)
+        return orthant.conjugate_gradients(*maps, problem.penalty, x, None, steps)[0]
 
     def _certify(self, x: jax.Array, exact: bool = False) -> Certificate:
         l2 = self.problem.penalty.l2
@@ -235,7 +235,7 @@ class Quick(Steady):
         double, shared = x.dtype == jnp.float64, problem.columns.shared
         cheap = self.size <= _LEAST_SET or not shared
         goal = (1e-4 if double and cheap else 1) * self.rtol * jnp.min(penalty.l1)
-        x = orthant.conjugate_gradients(
+        x, _ = orthant.conjugate_gradients(
             lambda x: At_b - normal(x) - penalty.ridge(x),
             normal,
             penalty,

@@ -2,12 +2,17 @@
 
 import functools
 from collections.abc import Hashable
+from typing import Any
 
 import chex
+import jax.numpy as jnp
+import numpy as np
 
 from jadmm import driver, inputs
 from jadmm.method_base.keywords import with_common_keywords
 from jadmm.methods.relaxed import SplitState
+from jadmm.problems import embedding
+from jadmm.problems.intercept import with_intercept
 from jadmm.problems.penalised.problem import Penalised
 from jadmm.solution import Solution
 
@@ -30,6 +35,20 @@ def solve(
     warm_start: chex.ArrayTree = None,
     **structure: Hashable,
 ) -> Solution:
-    """`driver.solve`, with the warm start as the user gave it."""
+    """`driver.solve`, with the warm start as the user gave it, for real or complex A and b."""
     warm = inputs.warm_state(warm_start, SplitState)
-    return driver.solve(kind, data, options, warm, **structure)
+    paired = embedding.is_needed(data)
+    data = embedding.as_real(data) if paired else data
+    solution = with_intercept(driver.solve(kind, data, options, warm, **structure))
+    return embedding.as_complex(solution) if paired else solution
+
+
+def add_intercept(data: dict[str, driver.Argument], intercept: Any) -> int:
+    """If `intercept`, give A a last column of ones. Return the real entries that this adds to x."""
+    if not inputs.flag("intercept", intercept):
+        return 0
+    A = data["A"].value
+    pad = np.pad if isinstance(A, np.ndarray) else jnp.pad
+    A = pad(A, [(0, 0)] * (A.ndim - 1) + [(0, 1)], constant_values=1)
+    data["A"] = data["A"]._replace(value=A)
+    return 1 + embedding.is_needed(data)

@@ -56,7 +56,7 @@ class Fit(Penalised):
         return jnp.asarray(False)
 
     def blur(self, x: jax.Array) -> chex.Numeric:
-        """How much rounding can move g(Dx − offset), if that is more than a share eps of it."""
+        """What the rounding of `answer` can cost, besides a share eps of each term."""
         return 0
 
     def least_pull(self) -> float:
@@ -77,6 +77,10 @@ class Fit(Penalised):
 
     def slope(self, prediction: jax.Array) -> jax.Array:
         return jax.grad(lambda prediction: jnp.sum(self.losses(prediction)))(prediction)
+
+    def curvatures(self, prediction: jax.Array) -> jax.Array:
+        """The second derivative of each row's loss."""
+        return jax.jvp(self.slope, (prediction,), (jnp.ones_like(prediction),))[1]
 
     def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
         v, radii = v + rho * z, self.radii()

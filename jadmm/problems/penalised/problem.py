@@ -65,6 +65,10 @@ class Penalised(Terms, SplitProblem):
         """Ways to end that come before convergence."""
         return ()
 
+    def amended(self, found: Certificate) -> Certificate:
+        """The certificate as this problem states it, from one that judges the residuals."""
+        return found
+
     def first(self) -> SplitState:
         x = self.start()
         return SplitState(x, self.image(x), jnp.zeros_like(self.D(x)), jnp.ones((), x.dtype))
@@ -72,7 +76,8 @@ class Penalised(Terms, SplitProblem):
     def opening(self, state: SplitState, options: Options, warm: bool) -> Certificate:
         point, merit = self.evaluate(state)
         unknown = jnp.full_like(merit, jnp.nan)
-        return Certificate(point, point.objective, unknown, unknown, None, merit=merit)
+        gap = unknown if self.has_gap else None
+        return Certificate(point, point.objective, unknown, unknown, gap, merit=merit)
 
     def phases(self, options: Options) -> tuple[Phase, ...]:
         # By then ADMM has cost about as much as the Newton steps will.
@@ -95,8 +100,8 @@ class Penalised(Terms, SplitProblem):
         errors = in_user_units(scaled, self.unscaled(*residuals))
         primal, dual = (error.value for error in errors)
         excess, proofs = self.excess(point, merit, residuals[1]), self.proofs(point.state)
-        return Certificate(
-            point, point.objective, primal, dual, None, errors, excess, merit, proofs
+        return self.amended(
+            Certificate(point, point.objective, primal, dual, None, errors, excess, merit, proofs)
         )
 
     def report(self, point: Point) -> Report:

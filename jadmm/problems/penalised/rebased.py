@@ -45,11 +45,14 @@ class Rebased(Terms):
         prediction, image = _precisely(fit, centre)
         size = positive_or_one(fit.value(prediction, z, z) + fit.resolution())
         # A row whose loss is straight still pulls, so no direction that moves it may be left out.
-        W = jnp.maximum(_curvature(fit, prediction), fit.slope(prediction) ** 2 / size)
+        W = jnp.maximum(fit.curvatures(prediction), fit.slope(prediction) ** 2 / size)
         w = jnp.clip(fit.radii() / jnp.sqrt(size), eps**1.5, cap)
         # Powers of two keep the data exact.
         weights = power_of_two(jnp.concatenate([jnp.sqrt(W + eps**3) / 2, w / z_unit]))
-        basis = orthonormal(weights[:, None] * _stacked(fit))
+        # A column that only rows of no weight see has no say, as in a resample that missed it.
+        counted = jnp.concatenate([W, fit.radii()]) > 0
+        seen = jnp.any(counted[:, None] & (_stacked(fit) != 0), axis=0)
+        basis = orthonormal(jnp.where(seen[None], weights[:, None] * _stacked(fit), 0))
         AT, DT = jnp.split(basis.Q / weights[:, None], [len(W)])
         gain = 1 / power_of_two(jnp.linalg.norm(DT, axis=1) / z_unit)
         DT = (gain / z_unit)[:, None] * DT
@@ -103,7 +106,8 @@ class Rebased(Terms):
         point = Point(SplitState(fit.iterate(x, z), z, y, state.rho), x, objective)
         primal, dual = (error.value for error in errors)
         proofs = fit.proofs(point.state)
-        return Certificate(point, objective, primal, dual, None, errors, excess, objective, proofs)
+        found = Certificate(point, objective, primal, dual, None, errors, excess, objective, proofs)
+        return fit.amended(found)
 
     def _rounded(self, u: jax.Array, z: jax.Array, reached: jax.Array) -> tuple[jax.Array, ...]:
         """The user's x as its dtype holds it, and the objective there."""
@@ -130,8 +134,8 @@ class Rebased(Terms):
         # A row that neither costs nor pulls is left out, since its curvature promises nothing.
         reach = jnp.linalg.norm(self.AT, axis=1)
         idle = (losses < eps * size) & (abs(slope) * reach < eps * root)
-        idle &= _curvature(fit, prediction) * reach**2 < eps**0.5
-        W = jnp.where(idle, 0, _curvature(fit, prediction))
+        idle &= fit.curvatures(prediction) * reach**2 < eps**0.5
+        W = jnp.where(idle, 0, fit.curvatures(prediction))
         w = jnp.minimum(quotient(fit.radii(), root), self.cap) / self.gain
         rows = jnp.sqrt(W)[:, None] * self.AT, w[:, None] * self.DT
         T, sound = by_gram(jnp.concatenate([*rows, jnp.diag(~self.basis.kept).astype(u.dtype)]))
@@ -139,7 +143,7 @@ class Rebased(Terms):
         step = matvec(T, rmatvec(T, s))
         move, y = matvec(self.AT, step), y - w**2 * self.D(step)
         # Each slope changes by W·move within twice that move, if half the curvature lasts so far.
-        sound &= jnp.all(_curvature(fit, prediction - 2 * move) >= W / 2)
+        sound &= jnp.all(fit.curvatures(prediction - 2 * move) >= W / 2)
         image = jnp.where(jnp.isinf(fit.radii()), z, self.image(u))
         lower = jnp.sum(jnp.where(idle, 0, losses - 2 * W * move**2)) + tree.vdot(y, image)
         # The products with u have rounded too.
@@ -156,7 +160,3 @@ def _precisely(fit: Fit, x: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def _stacked(fit: Fit) -> jax.Array:
     return jnp.concatenate(fit.exact()[:2])
-
-
-def _curvature(fit: Fit, prediction: jax.Array) -> jax.Array:
-    return jax.jvp(fit.slope, (prediction,), (jnp.ones_like(prediction),))[1]

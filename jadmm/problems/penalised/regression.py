@@ -1,6 +1,6 @@
 """The fits whose ADMM works on A with its columns scaled to a common length."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import chex
 import jax
@@ -11,112 +11,191 @@ from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor
 from jadmm.linalg.pencil import Pencil
-from jadmm.linalg.products import matvec
+from jadmm.linalg.products import matvec, rmatvec
 from jadmm.methods.relaxed import SplitState
+from jadmm.problems import shapes
 from jadmm.problems.penalised import finish
 from jadmm.problems.penalised.fit import Fit
-from jadmm.problems.penalised.scaling import column_norms, constant
+from jadmm.problems.penalised.scaling import constant
 from jadmm.problems.penalised.systems import as_matrix
+from jadmm.problems.penalised.table import Table, reported
 from jadmm.problems.penalised.terms import Point
-from jadmm.solution import Status
+from jadmm.prox.numerics import product, quotient
 
 #: A factor resolves a curvature that is this many roundings of its largest.
 RESOLVED = 64
 
 
 class Regression(Fit):
-    """loss(Ax) + lam·g(Dx). The user's x and z are `x_unit` and `z_unit` times the iterates."""
+    """Σ row_losses(Ax) + lam·g(Dx), with what `table` adds. The user's z is `z_unit` times ours."""
 
-    raw: jax.Array
-    A: jax.Array
+    table: Table
     b: jax.Array
     lam: jax.Array
-    x_unit: jax.Array
+    weights: jax.Array | None
     z_unit: jax.Array
     factor: RidgeFactor | Pencil
 
-    def faults(self) -> Cases:
-        return ((self.lam < 0, Status.INVALID),)
+    def row_losses(self, prediction: jax.Array) -> jax.Array:
+        """The loss of each of the user's rows, before its weight."""
+        raise NotImplementedError
 
-    def predict(self, x: jax.Array) -> jax.Array:
-        return matvec(self.A, x)
+    def row_slopes(self, prediction: jax.Array) -> jax.Array:
+        """Their derivatives."""
+        return jax.grad(lambda prediction: jnp.sum(self.row_losses(prediction)))(prediction)
 
-    def radii(self) -> jax.Array:
-        return self.lam * self.z_unit
-
-    def precondition(self, gradient: jax.Array, rho: jax.Array) -> jax.Array:
+    def solve(self, gradient: jax.Array, rho: jax.Array) -> jax.Array:
+        """`precondition`, as it would be with no weights on the rows and no ridge."""
         return self.factor.solve(gradient, rho)
 
+    def faults(self) -> Cases:
+        return shapes.faults(self.table.sample_weight, self.table.l2, self.lam, self.weights)
+
+    def predict(self, x: jax.Array) -> jax.Array:
+        return self.table.predict(x)
+
+    def losses(self, prediction: jax.Array) -> jax.Array:
+        return self.table.each(self.row_losses, prediction)
+
+    def slope(self, prediction: jax.Array) -> jax.Array:
+        return self.table.each(self.row_slopes, prediction, slopes=True)
+
+    def radii(self) -> jax.Array:
+        return product(self.lam, self.weights, self.z_unit)
+
+    def exact(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        return self.table.exact(), self.exact_D(), jnp.zeros_like(self.z_unit)
+
+    def exact_D(self) -> jax.Array:
+        """The matrix that takes the user's x to the user's z."""
+        raise NotImplementedError
+
+    def precondition(self, gradient: jax.Array, rho: jax.Array) -> jax.Array:
+        peak, ridge = jnp.max(self.table.shares()), jnp.max(self.table.ridge())
+        return self.solve(gradient, (rho + ridge) / peak) / peak
+
     def start(self) -> jax.Array:
-        return jnp.zeros_like(self.x_unit)
+        return jnp.zeros_like(self.table.unit)
 
     def finishes(self, options: Options) -> tuple[Phase, ...]:
         return finish.of_fit(self, options)
 
     def units(self) -> SplitState:
-        return SplitState(self.x_unit, self.z_unit, 1 / self.z_unit, jnp.ones_like(self.lam))
+        return SplitState(self.table.x_unit, self.z_unit, 1 / self.z_unit, jnp.ones_like(self.lam))
+
+    def answer(self, x: jax.Array) -> jax.Array:
+        return self.table.answer(x)
+
+    def iterate(self, answer: jax.Array, z: jax.Array) -> jax.Array:
+        return self.table.iterate(answer)
 
     def unscaled(self, primal: jax.Array, dual: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return primal * self.z_unit, dual / self.x_unit
+        return primal * self.z_unit, dual / self.table.x_unit
+
+    def blur(self, x: jax.Array) -> chex.Numeric:
+        if not self.table.free:
+            return 0
+        slope, curvature = self._intercept_terms(self.predict(x))
+        drift = self.table.drift(x)
+        return jnp.abs(jnp.sum(slope)) * drift + jnp.sum(curvature) * drift**2 / 2
+
+    def balanced(self, x: jax.Array, s: jax.Array) -> tuple[jax.Array, chex.Numeric]:
+        """The dual residual once a change of ∇loss has cancelled the intercept's, and the cost."""
+        table = self.table
+        if not table.free:
+            return s, 0
+        prediction, ones = self.predict(x), table.A[:, table.n :]
+        W = self._intercept_terms(prediction)[1]
+        move = matvec(ones, s[table.n :] / rmatvec(ones**2, W))
+        s = (s - rmatvec(table.A, W * move)).at[table.n :].set(0)
+        # Each slope changes by W·move within twice that move, if half the curvature lasts so far.
+        lasts = self._intercept_terms(prediction.at[: len(W)].add(-2 * move))[1] >= W / 2
+        return s, jnp.where(lasts.all(), 2 * jnp.sum(W * move**2), jnp.inf)
+
+    def by_ridge(self, s: jax.Array) -> chex.Numeric:
+        """What it costs for the ridge's rows to cancel a `balanced` dual residual."""
+        if self.table.l2 is None:
+            return jnp.inf
+        return jnp.sum(quotient(s[: self.table.n] ** 2, 2 * self.table.ridge()))
 
     def outputs(self, state: SplitState) -> Report:
         x = self.sparse(state)
         objective = jnp.sum(self.losses(self.predict(x))) + self.penalty(state.z)
-        return Report(x * self.x_unit, state.z * self.z_unit, state.y / self.z_unit, objective)
+        return self.named(self.answer(x), state, objective)
+
+    def report(self, point: Point) -> Report:
+        return self.named(point.x, point.state, point.objective)
+
+    def named(self, answer: jax.Array, state: SplitState, objective: jax.Array) -> Report:
+        """The fields of a `Solution`."""
+        x = reported(answer, self.table.free)
+        return Report(x, state.z * self.z_unit, state.y / self.z_unit, objective)
+
+    def _intercept_terms(self, prediction: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The slope and curvature of the rows that the intercept moves."""
+        m = len(self.table.A)
+        return self.slope(prediction)[:m], self.curvatures(prediction)[:m]
 
 
 class SparseRegression(Regression):
-    """Σ losses(Ax) + lam‖x‖₁. A subclass need only supply `losses`."""
+    """Σ row_losses(Ax) + lam·Σ wᵢ|xᵢ|. A subclass need only supply `row_losses`."""
 
     #: A bound on the second derivative of a row's loss. ADMM's one factor stands on it.
     curvature: ClassVar[float] = 1.0
 
     @classmethod
-    def of(cls, *data: chex.ArrayTree, **_: object) -> Self:
-        """Scale and factor A, b and lam. Any further data fill the subclass's own fields."""
-        raw, b, lam, *more = data
-        unit = cls.curvature**-0.5 / column_norms(raw)
-        A = raw * unit[None]
-        factor = RidgeFactor.spectral(constant(A) * cls.curvature**0.5)
-        return cls(raw, A, b, lam, unit, unit, factor, *more)
+    def of(cls, *data: chex.ArrayTree, **extras: Any) -> Self:
+        """Scale and factor A, b and lam. Any further data fill the subclass's own fields.
 
-    def exact(self) -> tuple[jax.Array, jax.Array, jax.Array]:
-        return self.raw, as_matrix(self.D, self.x_unit), jnp.zeros_like(self.x_unit)
+        `extras` may hold the penalty's `weights`, and the arguments of `Table.of`.
+        """
+        (raw, b, lam, *more), weights = data, extras.pop("weights", None)
+        table = Table.of(raw, length=cls.curvature**-0.5, **extras)
+        factor = RidgeFactor.spectral(constant(table.A) * cls.curvature**0.5)
+        return cls(table, b, lam, weights, table.x_unit[: table.n], factor, *more)
+
+    def D(self, x: jax.Array) -> jax.Array:
+        return x[: self.table.n]
+
+    def exact_D(self) -> jax.Array:
+        return as_matrix(self.D, self.table.unit).T
 
     def sparse(self, state: SplitState) -> jax.Array:
-        return state.z
+        return jnp.concatenate([state.z, state.x[self.table.n :]])
 
     def dropped(self, z: jax.Array) -> jax.Array:
-        return z == 0
+        return jnp.pad(z == 0, (0, self.table.free))
 
     def remainder(self, point: Point, stationarity: jax.Array) -> jax.Array:
         x, _, y, _ = point.state
-        return tree.vdot(stationarity, x) + self.overshoot(y - stationarity) * point.objective
+        s, cost = self.balanced(x, stationarity)
+        by_y = tree.vdot(s, x) + self.overshoot(y - self.D(s)) * point.objective
+        return cost + jnp.fmin(by_y, self.by_ridge(s))
 
-    def outputs(self, state: SplitState) -> Report:
-        found = super().outputs(state)
-        return found._replace(z=found.x)
+    def named(self, answer: jax.Array, state: SplitState, objective: jax.Array) -> Report:
+        return super().named(answer, state, objective)._replace(z=self.D(answer))
 
 
 class LeastSquares(Regression):
     """½‖Ax−b‖² + lam·g(Dx)."""
 
     def resolves(self, rho: jax.Array) -> jax.Array:
-        """Whether `precondition` inverts AᵀA + rho·DᵀD in every direction."""
+        """Whether `solve` inverts AᵀA + rho·DᵀD in every direction."""
         raise NotImplementedError
 
-    def losses(self, prediction: jax.Array) -> jax.Array:
+    def row_losses(self, prediction: jax.Array) -> jax.Array:
         return (prediction - self.b) ** 2 / 2
 
-    def slope(self, prediction: jax.Array) -> jax.Array:
+    def row_slopes(self, prediction: jax.Array) -> jax.Array:
         return prediction - self.b
 
     def remainder(self, point: Point, stationarity: jax.Array) -> jax.Array:
         # With rho at most radius²/P, x* is within √(6P) of x in the metric AᵀA + rho·DᵀD.
         rho = jnp.clip(self.least_radius() ** 2 / point.objective, 1e-30, 1)
-        square = tree.vdot(stationarity, self.precondition(stationarity, rho))
-        return jnp.where(self.resolves(rho), jnp.sqrt(6 * point.objective * abs(square)), jnp.inf)
+        square = tree.vdot(stationarity, self.solve(stationarity, rho))
+        square = abs(square) / jnp.min(self.table.shares())
+        return jnp.where(self.resolves(rho), jnp.sqrt(6 * point.objective * square), jnp.inf)
 
     def least_radius(self) -> jax.Array:
-        """The least weight on anything that `precondition` counts as penalised."""
+        """The least weight on anything that `solve` counts as penalised."""
         return jnp.min(self.radii())

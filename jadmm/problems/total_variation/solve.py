@@ -1,6 +1,5 @@
 """ADMM on z = Dx, whose linear system the cosine transform solves, or an exact pass."""
 
-import numbers
 from typing import Any, ClassVar
 
 import chex
@@ -183,17 +182,20 @@ def total_variation(
         A `Solution` in which `x` has y's shape. `z` holds the differences Dx, with exact zeros
         where x is flat, and `dual` is the p with x = y − Dᵀp. Both have shape (..., ndim, *grid).
     """
-    if not isinstance(ndim, numbers.Integral) or isinstance(ndim, bool):
-        raise TypeError(f"ndim must be an integer, not {ndim!r}. Under jit, make it static.")
-    if ndim < 1:
-        raise ValueError(f"ndim must be at least 1, not {ndim}.")
+    ndim = inputs.axes("ndim", ndim)
     y = inputs.as_array("y", y, ndim, f"(..., *grid) with ndim={ndim} axes in the grid")
     if 0 in y.shape[-ndim:]:
         raise ValueError(f"y must have at least one entry on each grid axis, not shape {y.shape}.")
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
-    data = {"y": Argument(y, int(ndim)), "lam": shapes.penalty("lam", lam)}
+    data = {"y": Argument(y, ndim), "lam": shapes.penalty("lam", lam)}
     isotropic = inputs.flag("isotropic", isotropic) and ndim > 1
     warm = inputs.warm_state(warm_start, SplitState)
     return driver.solve(TotalVariation, data, options, warm, isotropic=isotropic)
+
+
+def denoise(y: jax.Array, lam: jax.Array, ndim: int, isotropic: bool) -> jax.Array:
+    """The prox of TV. A method judges its own residuals, so this must be closer than they are."""
+    rtol = 1e-6 if y.dtype == jnp.float32 else 1e-10 if isotropic else 1e-13
+    return total_variation(y, lam, ndim=ndim, isotropic=isotropic, rtol=rtol).x

@@ -1,0 +1,96 @@
+"""The lasso's last phase, for tables on which the dtype has no digit to spare."""
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from jadmm import loop
+from jadmm.driver import Advance
+from jadmm.inputs import Options
+from jadmm.linalg import lapack, precise
+from jadmm.methods.pivoting import Tableau
+from jadmm.problems.lasso.certificate import certify, sharpened
+from jadmm.problems.lasso.pivots import Pair, Pivots
+from jadmm.problems.lasso.scaled import Point, Scaled
+from jadmm.problems.lasso.steps import Iterates
+
+
+class Precise(Pivots):
+    """Pivots on residuals with extra digits, and with no Gram matrix.
+
+    A round certifies the point that it starts from, by how much its own solve gains.
+    """
+
+    settle, patience, idle_limit = 1, 32, 8
+
+    def __init__(self, problem: Scaled, options: Options, size: int):
+        super().__init__(problem, options, size)
+        m, n = problem.columns.A.shape
+        scratch = 4 * size * (size + m) + (0 if problem.columns.shared else 4 * m * n)
+        # With all the columns of a shared matrix, there is one QR factor for the whole pool.
+        alone = size < n or not problem.columns.shared
+        self.pooling = loop.Pooling(rare=True, cpu_width=1 if alone else None, scratch=scratch)
+
+    def enter(self, state: Iterates, best: Point) -> Pair:
+        x = jnp.where(super().enter(state, best)[0] != 0, best.x / self.problem.unit, 0)
+        return x, jnp.asarray(False)
+
+    def advance(self, pair: Pair, best: Point, turn: loop.Round) -> Advance:
+        state, refined = pair
+        problem, scale = self.problem, self.problem.columns.scale
+        x, b, rows = state / scale, problem.given / problem.unit, problem.columns.rows
+        constant = 0 if problem.level is None else problem.intercept(state * problem.unit)
+        residual = self._less(b, state, constant / problem.unit)
+        fit = problem.from_residual(x, rows(residual), self._pull(residual))
+        drift = problem.cost_of(rows.mean(residual) * problem.unit) if rows.centred else 0
+        found = certify(problem, x, fit, self.options)
+        found = found._replace(point=found.point._replace(x=state * problem.unit))
+
+        index = self._working_set(x, fit.y)
+        support = jnp.max(jnp.where(x != 0, jnp.abs(fit.y), 0))
+        noise = 4 * problem.eps * (support + problem.eps**0.5 * jnp.sqrt(fit.misfit))
+        run = self._descend(Tableau.of_root(self._root(index)), index, x, fit.y, noise, turn)
+        gap = jnp.where(run.optimal, 2 * run.gain, jnp.inf)
+        if index is not None:
+            move = run.move * scale
+            shift = -jnp.vdot(problem.columns.origin, move) if rows.centred else 0
+            y = self._pull(self._less(residual, move, shift))
+            outside = jnp.max(problem.penalty.shortfall(y).at[index].set(0))
+            gap += outside * (problem.penalty(x) + outside * fit.misfit / 2)
+        coefficients = jnp.where(x + run.move == 0, 0, state + run.move * scale)
+        return Advance(
+            (coefficients, jnp.asarray(True)),
+            sharpened(problem, found, gap, refined, drift),
+            run.steps,
+        )
+
+    def _exact(self) -> tuple[jax.Array, jax.Array]:
+        """The user's columns, and ones for an intercept, times powers of two, and those powers."""
+        columns = self.problem.columns
+        A = columns.raw
+        if not columns.rows.centred:
+            two = precise.power_of_two(columns.scale)
+            return A * two[None], two
+        A = jnp.pad(A, ((0, 0), (0, 1)), constant_values=1)
+        two = 1 / precise.power_of_two(jnp.linalg.norm(columns.rows.weighted(A.T), axis=1))
+        return A * two[None], two
+
+    def _less(self, b: jax.Array, x: jax.Array, constant: chex.Numeric) -> jax.Array:
+        """b − Ax − constant."""
+        A, two = self._exact()
+        return precise.matmul(A, -jnp.append(x, constant)[: len(two)] / two, b)
+
+    def _pull(self, residual: jax.Array) -> jax.Array:
+        """The scaled columns' products with a residual."""
+        (A, two), columns = self._exact(), self.problem.columns
+        rows, n = columns.rows, len(columns.scale)
+        y = precise.matmul(rows.adjoint(rows(residual)), A) / two
+        if rows.centred:  # The columns' offsets magnify what rounding leaves of the residual's sum.
+            y = y[:n] - y[n] * (columns.origin + self.problem.means)
+        return y * columns.scale
+
+    def _root(self, index: jax.Array | None) -> jax.Array:
+        root = self.problem.columns.chosen(index)
+        if (l2 := self.problem.penalty.on(index).l2) is not None:
+            root = jnp.concatenate([root, jnp.diag(jnp.sqrt(l2))], 1)
+        return lapack.qr_triangle(root.T).T if root.shape[1] > 8 * self.size else root
