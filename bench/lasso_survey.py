@@ -66,12 +66,18 @@ def exemplars(rng):
     return Lasso(pieces[:1024].T, pieces[1024:], 0.1)
 
 
-def bootstrap(rng):
+def breast_cancer(rng):
+    """The standardised table, its centred target, lam, and the rows of 1024 resamples."""
     from sklearn.datasets import load_breast_cancer
 
     X, y = load_breast_cancer(return_X_y=True)
     A, b, rows = _standardised(X), y - y.mean(), rng.integers(len(X), size=(1024, len(X)))
-    return Lasso(A[rows], b[rows], float(0.01 * np.abs(b @ A).max()))
+    return A, b, float(0.01 * np.abs(b @ A).max()), rows
+
+
+def bootstrap(rng):
+    A, b, lam, rows = breast_cancer(rng)
+    return Lasso(A[rows], b[rows], lam)
 
 
 def own_hard(rng):
