@@ -69,7 +69,7 @@ def _sparse_row(A, B, dtype):
 
 
 def sparse():
-    """20,000×60,000 with 600,000 nonzeros at lam_max/20, beside a loop of scikit-learn's `Lasso`."""
+    """20,000×60,000 with 600,000 nonzeros at lam_max/20, beside scikit-learn's `Lasso`."""
     rows, rng = [], np.random.default_rng(0)
     for make in (scattered, documents):
         A = make(rng)

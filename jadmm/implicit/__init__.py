@@ -2,5 +2,6 @@
 
 from jadmm.implicit.attach import attach, detached
 from jadmm.implicit.krylov import conjugate_gradients
+from jadmm.implicit.linear import Vouched
 
-__all__ = ["attach", "conjugate_gradients", "detached"]
+__all__ = ["Vouched", "attach", "conjugate_gradients", "detached"]

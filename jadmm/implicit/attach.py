@@ -46,7 +46,7 @@ def attach(
         usable: False for an instance that failed. Its derivative is zero.
         solver: For a problem that knows its own system, which must then be symmetric: maps r to
             the d with (∂F/∂w)·d = r. It holds its arrays as arguments and closes over none. Its
-            answer is checked.
+            answer is checked, unless it is `Vouched` for.
     """
     point, outputs, solver = lax.stop_gradient((point, outputs, solver))
     closed, parameters = loop.hoist(equation, point)

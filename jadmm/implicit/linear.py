@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,16 @@ _CLEAR = 30
 _PROBE = (1 + 5**0.5) / 2
 
 
+class Vouched(NamedTuple):
+    """What a solver may return: its answer, and whether it knows that to be accurate.
+
+    The rounding of an ill-conditioned system's answer leaves a residual that no check would pass.
+    """
+
+    answer: Any
+    accurate: jax.Array
+
+
 def checked_solve(
     apply: Callable[[Any], Any], rhs: Any, solver: Callable[[Any], Any] | None
 ) -> Any:
@@ -43,14 +53,16 @@ def checked_solve(
     def flat(d: jax.Array) -> jax.Array:
         return ravel_pytree(apply(unravel(d)))[0]
 
-    zero = jnp.zeros_like(target)
+    zero, solved = jnp.zeros_like(target), jnp.asarray(False)
     if solver is not None:
-        d = ravel_pytree(solver(unravel(target)))[0]
+        found = solver(unravel(target))
+        found, solved = found if isinstance(found, Vouched) else (found, solved)
+        d = ravel_pytree(found)[0]
     elif size <= _DIRECT_SIZE:
         d = loop.when(jnp.any(target != 0), lambda _: _direct(flat, target), zero, scratch=size**2)
     else:
         d = gmres(flat, target, tolerance=eps**0.8)
-    solved = tree.norm(flat(d) - target) <= eps**0.55 * tree.norm(target)
+    solved |= tree.norm(flat(d) - target) <= eps**0.55 * tree.norm(target)
     d = jnp.where(solved, d, jnp.nan)
     if size <= _RESCUE_SIZE:
         hopeful = ~solved & jnp.isfinite(target).all()

@@ -173,9 +173,9 @@ class ComplexPursuit(BasisPursuit):
     def split(self, v: jax.Array, z: jax.Array, rho: jax.Array) -> tuple[jax.Array, jax.Array]:
         # This is |v/rho + z|² − 1, in which a z on the circle leaves nothing to cancel.
         v, outside = v / rho, _by_pairs(z * z) - 1
-        outside = jnp.where(jnp.abs(outside) < 4 * jnp.finfo(z.dtype).eps, 0, outside)
+        outside = jnp.where(jnp.abs(outside) < 8 * jnp.finfo(z.dtype).eps, 0, outside)
         outside += _by_pairs(v * (v + 2 * z))
-        size = jnp.sqrt(1 + jnp.maximum(outside, 0))
+        size = jnp.where(outside > 0, self.moduli(z + v), 1)
         z = (z + v) / size
         return z, jnp.where(outside > 0, rho * outside / (size + 1) * z, 0)
 

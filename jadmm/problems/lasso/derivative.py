@@ -10,8 +10,9 @@ from jax import lax
 
 from jadmm import implicit, loop
 from jadmm.driver import Equation, Report
+from jadmm.implicit import Vouched
 from jadmm.linalg import select
-from jadmm.linalg.lapack import cholesky, cholesky_solve
+from jadmm.linalg.lapack import cholesky, cholesky_solve, qr_triangle
 from jadmm.linalg.products import count, dot, matvec, rmatvec
 from jadmm.problems.intercept import Fitted
 from jadmm.problems.lasso import pivots
@@ -61,14 +62,15 @@ def equation_at(
     return Equation(equation, jnp.where(support, x / scale, 0), solver)
 
 
-def _solve_on_support(table: _Table, l2: Any, support: jax.Array, rhs: jax.Array) -> jax.Array:
+def _solve_on_support(table: _Table, l2: Any, support: jax.Array, rhs: jax.Array) -> Vouched:
     return loop.by_sharing(_solve, table, l2, support, rhs)
 
 
-def _solve(shared: int, table: _Table, l2: Any, support: jax.Array, rhs: jax.Array) -> jax.Array:
+def _solve(shared: int, table: _Table, l2: Any, support: jax.Array, rhs: jax.Array) -> Vouched:
     """By Cholesky in the least block that holds the support, or else by conjugate gradients.
 
-    An accelerator takes the latter first, as they are products over the whole pool.
+    An accelerator takes the latter, as they are products over the whole pool. Where either has
+    lost too many digits, a QR factor of the columns keeps twice as many.
     """
     A, rows = table
     columns = Columns.of(A, shared, rows)
@@ -89,6 +91,15 @@ def _solve(shared: int, table: _Table, l2: Any, support: jax.Array, rhs: jax.Arr
         regular = jnp.diagonal(factor).min() ** 2 > size * eps
         return select.spread(jnp.where(regular, d, jnp.nan), index, n)
 
+    def by_columns(_: Vouched) -> Vouched:
+        index = select.positions(support, sizes[-1])
+        real = index < n
+        below = jnp.diag(jnp.where(real, jnp.sqrt(select.take(ridge, index)), 1))
+        R = qr_triangle(jnp.vstack([jnp.where(real[None], columns.chosen(index).T, 0), below]))
+        d = cholesky_solve(R.T, jnp.where(real, select.take(rhs, index), 0))
+        regular = (jnp.abs(jnp.diagonal(R)).min() > eps**0.55) & (dot(d, d) < eps**-2.2)
+        return Vouched(select.spread(jnp.where(regular, d, jnp.nan), index, n), regular)
+
     sizes, on_cpu = pivots.sizes(columns), loop.platform() == "cpu"
     d = implicit.conjugate_gradients(
         normal,
@@ -97,12 +108,14 @@ def _solve(shared: int, table: _Table, l2: Any, support: jax.Array, rhs: jax.Arr
         max_iter=4 * n + 100,
         needed=entries > sizes[-1] if on_cpu else True,
     )
-    if on_cpu:
-        needs = [(low < entries) & (entries <= high) for low, high in pairwise([0, *sizes])]
-    else:
-        miss, sizes = normal(d) - inside, sizes[-1:]
-        needs = [(entries <= sizes[0]) & (dot(miss, miss) > eps**1.2 * dot(inside, inside))]
-    for size, needed in zip(sizes, needs, strict=True):
-        scratch = size * (2 * size + m * (columns.gram is None or not on_cpu))
-        d = loop.when(needed, functools.partial(direct, size), d, rare=not on_cpu, scratch=scratch)
-    return jnp.where(support, d, rhs)
+    for low, size in pairwise([0, *sizes] if on_cpu else []):
+        needed = (low < entries) & (entries <= size)
+        scratch = size * (2 * size + m * (columns.gram is None))
+        d = loop.when(needed, functools.partial(direct, size), d, scratch=scratch)
+    miss = 4 * eps * d if on_cpu else normal(d) - inside
+    poor = ~(dot(miss, miss) <= eps**1.1 * dot(inside, inside) / 4) & (entries <= sizes[-1])
+    scratch = 3 * sizes[-1] * (sizes[-1] + m)
+    d, accurate = loop.when(
+        poor, by_columns, Vouched(d, jnp.asarray(False)), rare=True, cpu_width=1, scratch=scratch
+    )
+    return Vouched(jnp.where(support, d, rhs), accurate)

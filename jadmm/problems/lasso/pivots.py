@@ -75,7 +75,7 @@ class Pivots(Phase):
             gram += jnp.diag(l2)
         noise = problem.eps * jnp.sqrt(2 * best.objective)
         run = self._descend(Tableau(gram, jnp.diagonal(gram)), index, x, y, noise, turn)
-        x += run.move
+        x = jnp.maximum(x + run.move, 0) if problem.penalty.positive else x + run.move
         fit = problem.fit(x, exact=True)
         # Without a penalty, the zeros of a non-negative fit have too little margin to spare.
         leverage = run.leverage if problem.penalty.positive else None

@@ -58,6 +58,7 @@ class Precise(Pivots):
             outside = jnp.max(problem.penalty.shortfall(y).at[index].set(0))
             gap += outside * (problem.penalty(x) + outside * fit.misfit / 2)
         coefficients = jnp.where(x + run.move == 0, 0, state + run.move * scale)
+        coefficients = jnp.maximum(coefficients, 0) if problem.penalty.positive else coefficients
         return Advance(
             (coefficients, jnp.asarray(True)),
             sharpened(problem, found, gap, refined, drift),

@@ -75,6 +75,8 @@ class Penalised(Terms, SplitProblem):
 
     def opening(self, state: SplitState, options: Options, warm: bool) -> Certificate:
         point, merit = self.evaluate(state)
+        if warm:
+            return self.examine(point, merit)
         unknown = jnp.full_like(merit, jnp.nan)
         gap = unknown if self.has_gap else None
         return Certificate(point, point.objective, unknown, unknown, gap, merit=merit)

@@ -14,9 +14,9 @@ from jax import lax
 from jadmm import loop
 from jadmm.driver import Advance, Certificate, Phase, Watch, positive_or_one
 from jadmm.inputs import Options
-from jadmm.linalg import select, tree
+from jadmm.linalg import lapack, select, tree
 from jadmm.linalg.maps import Sparse
-from jadmm.linalg.products import count, dot, matmul, matvec
+from jadmm.linalg.products import count, dot, matvec
 from jadmm.methods import orthant
 from jadmm.methods.pivoting import Tableau, descend
 from jadmm.problems.sparse.terms import Point, Terms
@@ -26,7 +26,7 @@ LEAST_STEPS = 8
 # The working sets are these fractions of the matrix. One of fewer columns would save nothing.
 _FRACTIONS, _LEAST_SET = (16, 4), 64
 # Pivots cost the cube of their set, and hold its columns dense.
-_MOST_PIVOTS, _MOST_DENSE = 768, 2**25
+_MOST_PIVOTS, _MOST_DENSE = 512, 2**25
 
 
 def phases(problem: Terms, options: Options, rtol: chex.Numeric) -> tuple[Phase, ...]:
@@ -56,6 +56,14 @@ class Model(NamedTuple):
     def normal(self, d: jax.Array) -> jax.Array:
         """The product with the loss's Hessian."""
         return self.scale * self.A.adjoint(self.W * self.image(d), d)
+
+
+class Move(NamedTuple):
+    """A better point of the model, and a bound on how far the old one was above its least."""
+
+    x: jax.Array
+    steps: jax.Array
+    excess: jax.Array | None = None
 
 
 class Steps(Phase):
@@ -94,9 +102,11 @@ class Steps(Phase):
         model = self._model(A, index, W)
         x, y = (jnp.where(index < n, select.take(v, index), 0) for v in (state.x, state.y))
         u, y = x / model.scale, y * model.scale
-        moved, steps = self.descend(model, u, y, jnp.where(turn.live, turn.steps, 0))
+        limit = jnp.where(turn.live, turn.steps, 0)
+        moved, steps, excess = self.descend(model, u, y, state.objective, limit)
 
         d = jnp.where(moved == 0, -x, (moved - u) * model.scale)
+        d = jnp.maximum(d, -x) if problem.penalty.positive else d
         change = A(d)
         shift = -dot(model.shares, change)
         if problem.intercept:
@@ -105,7 +115,16 @@ class Steps(Phase):
         length = 1 if problem.quadratic else self._length(state, d, change + shift)
         point = problem.at(state.x + length * d, state.constant + length * shift)
         steps = jnp.minimum(jnp.maximum(steps, LEAST_STEPS), turn.steps)
-        return Advance(point, problem.judged(point, self.options.atol), steps)
+        if excess is None:
+            return Advance(point, problem.judged(point, self.options.atol), steps)
+        # The model bounds the loss while half of its curvature lasts.
+        lasting = problem.derivatives(state.prediction + 2 * (change + shift))[1] >= W / 2
+        holds = jnp.all(lasting | (jnp.finfo(W.dtype).eps * state.objective / len(W) > W))
+        known = (
+            jnp.where(holds, excess + jnp.maximum(point.objective - state.objective, 0), jnp.inf),
+            index,
+        )
+        return Advance(point, problem.judged(point, self.options.atol, known), steps)
 
     def adapt(
         self, state: Point, certificate: Certificate, turn: loop.Round, watch: Watch
@@ -113,9 +132,9 @@ class Steps(Phase):
         return state, self.wanted(state, state)
 
     def descend(
-        self, model: Model, x: jax.Array, y: jax.Array, limit: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """A better point of the model than x, where minus the gradient is y, and its steps."""
+        self, model: Model, x: jax.Array, y: jax.Array, objective: jax.Array, limit: jax.Array
+    ) -> Move:
+        """Lower the model from x, where minus the gradient is y."""
         penalty, eps = model.penalty, float(jnp.finfo(x.dtype).eps)
 
         def gradient(u: jax.Array) -> jax.Array:
@@ -137,9 +156,8 @@ class Steps(Phase):
             penalty.l1 * (jnp.abs(last) - jnp.abs(first))
             - (at_first + gradient(last)) * (last - first) / 2
         )
-        return jnp.where(
-            jnp.sum(rise) <= eps * dot(penalty.l1, jnp.abs(last - first)), last, first
-        ), steps + 2 * more
+        better = jnp.sum(rise) <= eps * dot(penalty.l1, jnp.abs(last - first))
+        return Move(jnp.where(better, last, first), steps + 2 * more)
 
     def _working_set(self, at: Point) -> tuple[Sparse, jax.Array]:
         problem, n = self.problem, len(at.x)
@@ -172,9 +190,9 @@ class Steps(Phase):
 
 
 class Pivots(Steps):
-    """Rounds that solve the model exactly, whatever its condition."""
+    """Rounds that solve the model exactly, whatever its condition, and so bound what is left."""
 
-    burst, idle_limit = 64, 2
+    burst, idle_limit = 64, 3
 
     def __init__(self, *arguments: chex.ArrayTree):
         super().__init__(*arguments)
@@ -182,12 +200,15 @@ class Pivots(Steps):
         self.pooling = loop.Pooling(rare=True, cpu_width=1, scratch=scratch)
 
     def descend(
-        self, model: Model, x: jax.Array, y: jax.Array, limit: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+        self, model: Model, x: jax.Array, y: jax.Array, objective: jax.Array, limit: jax.Array
+    ) -> Move:
         A, W, shares, scale, penalty = model
         rows = jnp.zeros(A.shape[::-1], x.dtype).at[A.columns, A.rows].add(A.entries, mode="drop")
         rows = (rows - matvec(rows, shares)[:, None]) * scale[:, None] * jnp.sqrt(W)[None]
-        gram = matmul(rows, rows.T) + jnp.diag(penalty.ridge(jnp.ones_like(x)))
-        rate, tolerance = max(self.size // 8, 2), 4 * jnp.finfo(x.dtype).eps * penalty.l1
-        run = descend(Tableau(gram, jnp.diagonal(gram)), penalty, x, y, tolerance, limit * rate, 8)
-        return x + run.move, run.steps // rate
+        below = jnp.diag(jnp.sqrt(penalty.ridge(jnp.ones_like(x))))
+        tableau = Tableau.of_root(lapack.qr_triangle(jnp.vstack([rows.T, below])).T)
+        rate, eps = max(self.size // 8, 2), jnp.finfo(x.dtype).eps
+        doubt = eps * jnp.sqrt(2 * objective)
+        run = descend(tableau, penalty, x, y, doubt + 4 * eps * penalty.l1, limit * rate, 8)
+        excess = jnp.where(run.optimal, 4 * run.gain + run.flatness * doubt**2, jnp.inf)
+        return Move(x + run.move, run.steps // rate, excess)

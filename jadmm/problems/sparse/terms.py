@@ -79,8 +79,10 @@ class Terms(Module):
         move = jnp.sum(slope) / positive_or_one(jnp.sum(W)) * self.intercept
         return slope - W * move, W, move
 
-    def judged(self, point: Point, atol: jax.Array | None) -> Certificate:
-        """The certificate of a point."""
+    def judged(
+        self, point: Point, atol: jax.Array | None, known: tuple[jax.Array, jax.Array] | None = None
+    ) -> Certificate:
+        """A point's certificate. `known` is a bound on its excess over some columns, and those."""
         x, constant, y, prediction, objective = point
         penalty, eps, unit = self.penalty, float(jnp.finfo(x.dtype).eps), self.unit
         slope, W, move = self.balanced(prediction)
@@ -122,6 +124,11 @@ class Terms(Module):
         # One rounding of the predictions and of b, by what it does to the slope and to the loss.
         size = x_size + dot(prediction, prediction) + dot(self.b, self.b)
         blur, gap = eps**2 * jnp.max(W) * size, gap_at(short)
+        excess = gap_at(wary)
+        if known is not None:
+            short = penalty.shortfall(y, doubt + jnp.sqrt(blur * jnp.max(W)) * self.norms)
+            bound = known[0] + jnp.max(short.at[known[1]].set(0, mode="drop")) * objective + off
+            gap, excess = jnp.fmin(gap, bound), jnp.fmin(excess, bound)
         settled = violation <= 2 * jnp.sqrt(blur * jnp.max(W)) + 2 * eps * tree.norm(slope)
         shown = jnp.maximum(gap, eps * objective) / MARGIN
         zero = (
@@ -136,7 +143,7 @@ class Terms(Module):
             residual * unit,
             gap * unit * unit if self.has_gap else None,
             errors=(Error(shown, objective, jnp.where(settled, shown, 0), atol),),
-            excess=Error(gap_at(wary) + 2 * blur, objective, zero, atol),
+            excess=Error(excess + 2 * blur, objective, zero, atol),
             merit=objective,
             proofs=self.proofs(point),
         )
