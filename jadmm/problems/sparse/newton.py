@@ -119,11 +119,8 @@ class Steps(Phase):
             return Advance(point, problem.judged(point, self.options.atol), steps)
         # The model bounds the loss while half of its curvature lasts.
         lasting = problem.derivatives(state.prediction + 2 * (change + shift))[1] >= W / 2
-        holds = jnp.all(lasting | (jnp.finfo(W.dtype).eps * state.objective / len(W) > W))
-        known = (
-            jnp.where(holds, excess + jnp.maximum(point.objective - state.objective, 0), jnp.inf),
-            index,
-        )
+        excess += jnp.maximum(point.objective - state.objective, 0)
+        known = jnp.where(lasting.all(), excess, jnp.inf), index
         return Advance(point, problem.judged(point, self.options.atol, known), steps)
 
     def adapt(
