@@ -64,6 +64,7 @@ def test_a_stored_solution_loads_whole(name):
         np.testing.assert_equal(jax.tree.leaves(getattr(solution.state, key)), state[key])
     loaded = {np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(solution.state)}
     assert {np.asarray(leaf).tobytes() for leaf in fields["state"]} <= loaded
+    assert solution.intercept is None
     assert "converged" in repr(jax.tree.map(np.asarray, solution).check())
 
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import sparse
 
 from jadmm import Cones, prox
 
@@ -16,6 +17,12 @@ def ridge(b):
 
 def gram(A):
     return jnp.matmul(A.T, A, precision="highest")
+
+
+def scattered(A):
+    """A's entries in a matrix so wide that it stays sparse."""
+    places = np.argwhere(np.ones((M, N))).astype(np.int32) * np.int32([1, 1000])
+    return sparse.BCOO((A.ravel(), places), shape=(M, 2**19))
 
 
 def blocks(A, b):
@@ -37,6 +44,9 @@ SOLVERS = {
     "lasso wide with options": lambda s: lambda A, b: s(
         A.T, b[:N], 0.1, weights=b**2, l2=0.1, positive=True, history=True, max_iter=40
     ),
+    "lasso resampled": lambda s: lambda A, b: s(A, b, 0.1, intercept=True, sample_weight=b**2),
+    "lasso sparse": lambda s: lambda A, b: s(scattered(A), b, 0.1, intercept=True),
+    "lasso complex": lambda s: lambda A, b: s(A + 1j * A[::-1], b, 0.1, intercept=True),
     "group_lasso": lambda s: lambda A, b: s(A, b, 0.1, [[0, 1], [2, 3]]),
     "group_lasso overlapping": lambda s: lambda A, b: s(A, b, 0.1, [[0, 1, 2], [2, 3]]),
     "generalized_lasso": lambda s: lambda A, b: s(A, b, 0.1, A[:3]),
@@ -45,6 +55,10 @@ SOLVERS = {
     "basis_pursuit": lambda s: lambda A, b: s(A.T, b[:N]),
     "least_absolute_deviations": lambda s: s,
     "sparse_logistic": lambda s: lambda A, b: s(A, jnp.sign(b), 0.1),
+    "sparse_logistic resampled": lambda s: lambda A, b: s(
+        A, jnp.sign(b), 0.1, weights=A[0] ** 2, l2=0.1, intercept=True, sample_weight=b**2
+    ),
+    "sparse_logistic sparse": lambda s: lambda A, b: s(scattered(A), jnp.sign(b), 0.1),
     "graphical_lasso": lambda s: lambda A, b: s(gram(A), b[0]),
     "toeplitz_covariance": lambda s: lambda A, b: s(gram(A) * b[0]),
     "qp": lambda s: lambda A, b: s(gram(A), b[:N], A, b - 1, b + 1),

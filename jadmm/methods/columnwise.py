@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import loop
-from jadmm.linalg.products import matvec
+from jadmm.linalg.products import dot, matvec
 from jadmm.methods.pivoting import Tableau, descend
 from jadmm.prox.weighted import Penalty
 
@@ -33,7 +33,7 @@ def sweep(
         found = jnp.clip(matvec(others, beta) - s, -limit, limit)
         found = jnp.where(beta == 0, found, -jnp.sign(beta) * limit)
         y = jnp.where(own[:, None], found[None], jnp.where(own[None], found[:, None], y))
-        return y, jnp.where(own, 1, -beta) / (1 - jnp.vdot(s + found, beta))
+        return y, jnp.where(own, 1, -beta) / (1 - dot(s + found, beta))
 
     y, X = lax.scan(visit, loop.varying(y), (jnp.eye(n, dtype=bool), S, bound, X))
     return (X + X.T) / 2, y

@@ -1,5 +1,7 @@
 """Complex data as real data, in which each number is a pair of neighbouring entries."""
 
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,5 +46,5 @@ def _woven(first: jax.Array, second: jax.Array) -> jax.Array:
     return _arrays(first).stack([first, second], -1).reshape(*first.shape[:-1], 2 * first.shape[-1])
 
 
-def _arrays(like: jax.Array) -> type:
-    return jnp if isinstance(like, jax.Array) else np  # type: ignore[return-value]
+def _arrays(like: jax.Array) -> ModuleType:
+    return jnp if isinstance(like, jax.Array) else np

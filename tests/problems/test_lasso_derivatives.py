@@ -137,3 +137,20 @@ def test_backward_memory_is_small_and_independent_of_max_iter():
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(100) == temporary_bytes(10_000) < 500e6
+
+
+@pytest.mark.slow
+def test_an_ill_conditioned_support_has_a_gradient_in_float32():
+    rng, grid = np.random.default_rng(0), np.arange(48)
+    A = np.exp(-((grid[:, None] - grid) ** 2) / 32).astype(np.float32)
+    b = np.float32((rng.random((32, 48)) < 0.3) @ A + rng.normal(0, 1e-3, (32, 48)))
+
+    def total(b):
+        x = jadmm.lasso(A, b, 1e-3).x
+        return jnp.sum(x * np.float32(np.cos(grid))), x
+
+    gradient, x = jax.jit(jax.grad(total, has_aux=True))(b)
+    columns = [A[:, used].astype(float) for used in np.asarray(x) != 0]
+    assert max(map(np.linalg.cond, columns)) > 2000
+    for found, used, chosen in zip(gradient, np.asarray(x) != 0, columns, strict=True):
+        assert_close(found, np.linalg.pinv(chosen).T @ np.cos(grid)[used], 1e-2)

@@ -8,6 +8,7 @@ from jadmm import loop
 from jadmm.driver import Advance
 from jadmm.inputs import Options
 from jadmm.linalg import lapack, precise
+from jadmm.linalg.products import dot
 from jadmm.methods.pivoting import Tableau
 from jadmm.problems.lasso.certificate import certify, sharpened
 from jadmm.problems.lasso.pivots import Pair, Pivots
@@ -53,7 +54,8 @@ class Precise(Pivots):
         gap = jnp.where(run.optimal, 2 * run.gain, jnp.inf)
         if index is not None:
             move = run.move * scale
-            shift = -jnp.vdot(problem.columns.origin, move) if rows.centred else 0
+            origin = problem.columns.origin
+            shift = 0 if origin is None else -dot(origin, move)
             y = self._pull(self._less(residual, move, shift))
             outside = jnp.max(problem.penalty.shortfall(y).at[index].set(0))
             gap += outside * (problem.penalty(x) + outside * fit.misfit / 2)

@@ -76,6 +76,7 @@ class Scaled(Module):
 
     def intercept(self, x: jax.Array, blur: bool = False) -> jax.Array:
         """The intercept that goes with the user's x, or a bound on its rounding."""
+        assert self.columns.origin is not None
         origin, constant = Origin(self.columns.origin, self.level), self.mean - dot(self.means, x)
         return origin.blur(x, constant) if blur else origin.intercept(x, constant)
 

@@ -58,7 +58,8 @@ class Table(Module):
             # A second pass leaves a constant column exactly zero.
             means += matmul(ones.T, constant(raw[:, :n]) - matmul(ones, means)) * (free / len(raw))
             A = jnp.concatenate([raw[:, :n] - matmul(ones, means), ones], axis=1)
-        unit, gain = length / column_norms(A), 1
+        unit = length / column_norms(A)
+        gain: chex.Numeric = 1
         if sample_weight is not None:
             gain = 1 / power_of_two(jnp.sqrt(positive_or_one(jnp.max(sample_weight))))
         return cls(raw, A * unit[None], unit, means, sample_weight, gain, l2, free)
