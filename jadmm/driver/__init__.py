@@ -2,6 +2,7 @@
 
 from jadmm.driver.certificate import MARGIN, Cases, Certificate, Error, Watch, positive_or_one
 from jadmm.driver.equation import Equation
+from jadmm.driver.magnitude import Homogeneity
 from jadmm.driver.problem import Advance, Phase, Problem, Report
 from jadmm.driver.solve import Argument, solve
 
@@ -13,6 +14,7 @@ __all__ = [
     "Certificate",
     "Equation",
     "Error",
+    "Homogeneity",
     "Phase",
     "Problem",
     "Report",

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jadmm import loop
 from jadmm.driver.certificate import Cases, Certificate, Watch
 from jadmm.driver.equation import Equation
+from jadmm.driver.magnitude import Homogeneity
 from jadmm.inputs import Options
 from jadmm.pytree import Module
 
@@ -92,6 +93,8 @@ class Problem(Module):
     matrices: ClassVar[int] = 0
     #: A history has room for a check every so many steps. ``None`` is the shortest burst.
     spacing: ClassVar[int | None] = None
+    #: If given, the driver brings data of extreme size into range.
+    homogeneity: ClassVar[Homogeneity | None] = None
 
     @classmethod
     def of(cls, *data: chex.ArrayTree, **structure: object) -> Self:

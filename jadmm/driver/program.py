@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jadmm import implicit, inputs, loop
+from jadmm.driver.magnitude import Magnitude
 from jadmm.driver.problem import Problem, Report
 from jadmm.driver.progress import Progress, start, through
 from jadmm.inputs import Options
@@ -116,7 +117,7 @@ def whole(plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, options:
         report = Report(solution.x, solution.z, solution.dual, solution.objective)
         usable = record.has_derivative(solution.status)
         fn, point, solver = one.problem.equation(point, report, usable)
-        return packed.with_report(implicit.attach(fn, point, report, usable, solver))
+        return one.restored(packed.with_report(implicit.attach(fn, point, report, usable, solver)))
 
     return _for_each(instance, plan, data, warm, options)
 
@@ -149,7 +150,7 @@ def finish(plan: Plan, data: list[chex.ArrayTree], options: Options, progress: P
     """The solution, once no phase is needed."""
 
     def instance(one: _Instance, progress: Progress) -> Packed:
-        return _solution(one.problem.prepare(one.shared or 0), one.options, progress)
+        return one.restored(_solution(one.problem.prepare(one.shared or 0), one.options, progress))
 
     return _for_each(instance, plan, data, None, options, progress)
 
@@ -173,6 +174,10 @@ class _Instance(NamedTuple):
     finite: jax.Array
     warm: chex.ArrayTree
     options: Options
+    magnitude: Magnitude | None
+
+    def restored(self, packed: Packed) -> Packed:
+        return Packed.of(self.magnitude.restored(packed.unpacked())) if self.magnitude else packed
 
 
 def _for_each(
@@ -193,10 +198,14 @@ def _for_each(
 
     def instance(*args: Any) -> Any:
         own, (warm, *rest) = list(args[: len(data)]), args[len(data) :]
+        finite, magnitude = _finite(plan, own), None
+        # An atol is in the user's units, so it keeps them.
+        if plan.kind.homogeneity and options.atol is None:
+            magnitude = Magnitude.of(plan.kind.homogeneity, own)
+            own, warm = magnitude.reduced(own, warm)
         problem = plan.kind.of(*own, **dict(plan.structure))
-        return fn(
-            _Instance(problem, own[:matrices], shared, _finite(plan, own), warm, options), *rest
-        )
+        one = _Instance(problem, own[:matrices], shared, finite, warm, options, magnitude)
+        return fn(one, *rest)
 
     args = loop.varying((*tree.cast((*data, warm), plan.dtype), *progress))
     with jax.default_matmul_precision("highest"):

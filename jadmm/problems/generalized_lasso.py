@@ -1,13 +1,13 @@
 """Least squares with an ℓ₁ penalty on any linear map of x."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import chex
 import jax
 import jax.numpy as jnp
 
 from jadmm import inputs
-from jadmm.driver import Argument
+from jadmm.driver import Argument, Homogeneity
 from jadmm.linalg import tree
 from jadmm.linalg.pencil import Pencil
 from jadmm.linalg.products import matmul, matvec
@@ -29,6 +29,8 @@ class GeneralizedLasso(LeastSquares):
     matrix: jax.Array
     column_sums: jax.Array  # Of |D|, in the user's units of z.
     complete: jax.Array  # Whether the factor left no direction out.
+
+    homogeneity: ClassVar = Homogeneity(data=(2, 3), degree=2)
 
     @classmethod
     def of(cls, *data: chex.ArrayTree, **_: object) -> "GeneralizedLasso":

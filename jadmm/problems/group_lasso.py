@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import chex
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jadmm import inputs, loop
+from jadmm.driver import Homogeneity
 from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor
 from jadmm.methods.relaxed import RELAXATION
@@ -45,6 +46,8 @@ class GroupLasso(LeastSquares):
     group_unit: jax.Array
     stretch: jax.Array  # The square root of DᵀD's diagonal, or 1 for a column in no group.
     groups: Groups = static()
+
+    homogeneity: ClassVar = Homogeneity(data=(1, 2), degree=2, weights=5)
 
     @classmethod
     def of(cls, *data: chex.ArrayTree, **structure: Any) -> Self:

@@ -1,6 +1,6 @@
 """Regression in the ℓ₁ norm."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import chex
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import inputs
-from jadmm.driver import Cases, Error, Phase, Report, positive_or_one
+from jadmm.driver import Cases, Error, Homogeneity, Phase, Report, positive_or_one
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
@@ -41,6 +41,8 @@ class LeastAbsoluteDeviations(Fit):
     sample_weight: jax.Array
     weight_unit: jax.Array
     ones: int = static()
+
+    homogeneity: ClassVar = Homogeneity(data=(1,), degree=1, weights=2)
 
     @classmethod
     def of(cls, *data: chex.ArrayTree, **structure: Any) -> "LeastAbsoluteDeviations":

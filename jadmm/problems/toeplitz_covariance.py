@@ -9,7 +9,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from jadmm import driver, inputs
-from jadmm.driver import Argument, Certificate, Equation, Error, Report
+from jadmm.driver import Argument, Certificate, Equation, Error, Homogeneity, Report
 from jadmm.linalg import tree
 from jadmm.methods.relaxed import RELAXATION, SplitState, matched_rho
 from jadmm.problems import shapes
@@ -32,6 +32,7 @@ class ToeplitzCovariance(SplitProblem):
     M: jax.Array
 
     has_gap: ClassVar[bool] = True
+    homogeneity: ClassVar = Homogeneity(data=(0,), degree=2)
     cpu_width: ClassVar[int | None] = 1
 
     def first(self) -> SplitState:

@@ -13,6 +13,7 @@ import jadmm
 from jadmm import prox
 from tests import raw_tables
 from tests.raw_tables import PROMISE, _clarabel, verdict
+from tests.reference import assert_close
 
 DTYPES = [np.float32, np.float64]
 KEPT = {"solved", "stalled", "max_iter"}
@@ -163,7 +164,38 @@ def verdicts(name, seeds, dtype):
 @pytest.mark.parametrize("batches", [1, pytest.param(6, marks=pytest.mark.slow)])
 def test_the_promise_is_kept_and_float64_converges(batches, name, dtype):
     found = {v for k in range(batches) for v in verdicts(name, range(14 * k, 14 * k + 14), dtype)}
-    assert "solved" in found and found <= (KEPT if dtype is np.float32 else {"solved"})
+    # The correlation of a year with its cube is 1 to nearly every digit of float32.
+    beyond = name == "graphical_lasso" and dtype is np.float32
+    assert "solved" in found and found <= (KEPT if beyond else {"solved"})
+
+
+def _homogeneous(A, b):
+    """Each solver as a function of its data's unit, with the degree of its objective."""
+    groups, D = [[0, 1], [2, 3, 4]], np.diff(np.eye(A.shape[1], dtype=A.dtype), axis=0)
+    return {
+        "image": (lambda u, **k: jadmm.total_variation(A * u, u / 3, ndim=2, **k), 2),
+        "toeplitz": (lambda u, **k: jadmm.toeplitz_covariance(A[:6] * u, **k), 2),
+        "group": (lambda u, **k: jadmm.group_lasso(A, b * u, u, groups, intercept=True, **k), 2),
+        "generalized": (lambda u, **k: jadmm.generalized_lasso(A, b * u, u, D, **k), 2),
+        "deviations": (lambda u, **k: jadmm.least_absolute_deviations(A, b * u, **k), 1),
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["image", "toeplitz", "group", "generalized", "deviations"])
+def test_data_whose_squares_leave_the_dtype_are_solved_like_any_other(name):
+    rng = np.random.default_rng(0)
+    solve, degree = _homogeneous(*(rng.standard_normal(s, np.float32) for s in ((12, 6), 12)))[name]
+    plain = solve(np.float32(1), history=True).check()
+    for unit in np.float32([2**-90, 2**-40, 2**40, 2**90]):
+        found, u = solve(unit, history=True).check(), float(unit)
+        assert_close((found.x / u, found.state.x / u), (plain.x, plain.state.x), 1e-3)
+        assert_close(found.dual / u ** (degree - 1), plain.dual, 1e-2)
+        if 1e-30 < u**degree < 1e30:
+            assert_close(found.objective / u**degree, plain.objective, 1e-4)
+            assert found.objective in found.history.objective
+    again = solve(unit, warm_start=found).check()
+    assert again.iterations < plain.iterations
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import driver, inputs, loop, target
-from jadmm.driver import Advance, Argument, Cases, Certificate, Equation, Error, Phase, Report
+from jadmm.driver import (
+    Advance,
+    Argument,
+    Cases,
+    Certificate,
+    Equation,
+    Error,
+    Homogeneity,
+    Phase,
+    Report,
+)
 from jadmm.linalg import tree
 from jadmm.linalg.grid import differences, differences_adjoint, solve_screened
 from jadmm.linalg.products import sums_and_maxima
@@ -30,6 +40,7 @@ class TotalVariation(SplitProblem):
     isotropic: bool = static()
 
     has_gap: ClassVar[bool] = True
+    homogeneity: ClassVar = Homogeneity(data=(0, 1), degree=2)
     burst: ClassVar[int] = 4
 
     @classmethod
