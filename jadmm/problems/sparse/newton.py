@@ -4,6 +4,7 @@ A round lowers the loss's quadratic model plus the penalty on the set, with the 
 its best, and then checks every column. For the square, the model is the loss itself.
 """
 
+import functools
 from typing import NamedTuple
 
 import chex
@@ -27,16 +28,20 @@ LEAST_STEPS = 8
 _FRACTIONS, _LEAST_SET = (16, 4), 64
 # Pivots cost the cube of their set, and hold its columns dense.
 _MOST_PIVOTS, _MOST_DENSE = 512, 2**25
+# A step spends as long on one stored entry as a dense factor does on this many.
+_SCATTER_COST = 20
 
 
 def phases(problem: Terms, options: Options, rtol: chex.Numeric) -> tuple[Phase, ...]:
-    """Steps on sets of growing size, pivots if those crawl, and then steps on all columns."""
+    """Steps on sets of growing size, and pivots once the steps have cost as much as those would."""
     (m, n), stored = problem.A.shape, len(problem.A.entries)
     sets = [(n // k, stored // k + stored // (4 * k)) for k in _FRACTIONS if n // k >= _LEAST_SET]
-    first = [Steps(problem, options, rtol, *sizes, Steps.burst) for sizes in sets or [(n, stored)]]
+    first = [Steps(problem, options, rtol, *sizes, Steps.burst) for sizes in sets]
     size = max(1, min(n, _MOST_PIVOTS, _MOST_DENSE // m))
     exact = Pivots(problem, options, rtol, size, min(stored, size * m), None)
-    return *first, exact, Steps(problem, options, rtol, n, stored, None)
+    budget = max(Steps.burst, m * size**2 // (_SCATTER_COST * stored))
+    whole = functools.partial(Steps, problem, options, rtol, n, stored)
+    return *first, whole(budget), exact, whole(None)
 
 
 class Model(NamedTuple):
