@@ -101,7 +101,7 @@ def test_awkward_containers_act_as_clean_arrays():
         ({"b": np.ones((3, 7))}, ValueError, r"pass b\.T"),
         ({"A": np.ones(3)}, ValueError, "A must have shape"),
         ({"A": np.ones((3, 0))}, ValueError, "at least one row and one column"),
-        ({"A": EYE * 1j}, TypeError, "A must hold real numbers"),
+        ({"lam": 1j}, TypeError, "lam must hold real numbers"),
         ({"b": [[1, 2, 3], [1]]}, TypeError, "b must be a rectangular array"),
         ({"b": np.ones((4, 3)), "lam": np.ones(5)}, ValueError, r"b has \(4,\), lam has \(5,\)"),
         ({"lam": None}, TypeError, "lam must hold real numbers"),

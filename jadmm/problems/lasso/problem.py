@@ -72,8 +72,9 @@ class Lasso(Problem):
 
     def faults(self) -> Cases:
         finite = self.scaled.columns.finite & jnp.isfinite(self.scaled.b_squared)
-        given = shapes.faults(self.sample_weight, self.l2, self.lam, self.weights)
-        return *given, (~finite, Status.NON_FINITE)
+        penalties = shapes.faults(None, self.l2, self.lam, self.weights)
+        # Wrong weights on the rows make the scaled data NaN, so they come first.
+        return *shapes.faults(self.sample_weight, None), (~finite, Status.NON_FINITE), *penalties
 
     def init(self, options: Options) -> Iterates:
         scaled = self.scaled
