@@ -48,6 +48,7 @@ SOLVERS = {
     "lasso sparse": lambda s: lambda A, b: s(scattered(A), b, 0.1, intercept=True),
     "lasso complex": lambda s: lambda A, b: s(A + 1j * A[::-1], b, 0.1, intercept=True),
     "group_lasso": lambda s: lambda A, b: s(A, b, 0.1, [[0, 1], [2, 3]]),
+    "group_lasso wide": lambda s: lambda A, b: s(jnp.tile(A, 14), b, 0.1, [[0, 1], [2, 3]]),
     "group_lasso overlapping": lambda s: lambda A, b: s(A, b, 0.1, [[0, 1, 2], [2, 3]]),
     "generalized_lasso": lambda s: lambda A, b: s(A, b, 0.1, A[:3]),
     "total_variation": lambda s: lambda A, b: s(b + A[:, 0], 0.1),

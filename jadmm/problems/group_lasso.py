@@ -11,12 +11,13 @@ import numpy as np
 from jax import lax
 
 from jadmm import inputs, loop
-from jadmm.driver import Homogeneity
+from jadmm.driver import Homogeneity, Phase
 from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor
 from jadmm.methods.relaxed import RELAXATION
 from jadmm.problems import embedding, shapes
 from jadmm.problems.penalised import add_intercept, solve, with_keywords
+from jadmm.problems.penalised.dual import DualNewton
 from jadmm.problems.penalised.regression import RESOLVED, LeastSquares
 from jadmm.problems.penalised.scaling import constant
 from jadmm.problems.penalised.table import Table
@@ -27,6 +28,8 @@ from jadmm.pytree import static
 from jadmm.solution import Solution
 
 _SECULAR_STEPS = 40
+# Up to this many columns, Newton steps in x itself are cheap.
+_FEW_COLUMNS = 48
 
 Groups = tuple[tuple[int, ...], ...]
 
@@ -37,6 +40,10 @@ def _layout(groups: Groups) -> tuple[np.ndarray, np.ndarray]:
     sizes = [len(group) for group in groups]
     owners = np.repeat(np.arange(len(groups), dtype=np.int32), sizes)
     return np.concatenate(groups).astype(np.int32), owners
+
+
+def _common_size(groups: Groups) -> int | None:
+    return len(groups[0]) if len(set(map(len, groups))) == 1 else None
 
 
 class GroupLasso(LeastSquares):
@@ -62,6 +69,12 @@ class GroupLasso(LeastSquares):
         factor = RidgeFactor.spectral(constant(table.A) / stretch[None])
         return cls(table, b, lam, weights, group_unit[owners], factor, group_unit, stretch, groups)
 
+    def finishes(self, options: inputs.Options) -> tuple[Phase, ...]:
+        (m, n), columns = self.table.A.shape, _layout(self.groups)[0]
+        wide = max(m, _FEW_COLUMNS) < n and self._covers(len(columns))
+        dual = (DualNewton(self, columns, self.stretch, self._each_sum),) if wide else ()
+        return *dual, *super().finishes(options)
+
     def D(self, x: jax.Array) -> jax.Array:
         x, columns = x * self.table.x_unit, _layout(self.groups)[0]
         in_order = np.array_equal(columns, np.arange(len(columns)))
@@ -77,14 +90,14 @@ class GroupLasso(LeastSquares):
         norms, radii = self._norms(v), self._radii()
         inside = norms < radii
         shrink = jnp.where(inside, 1, jnp.where(inside, 1, radii) / nonzero(norms))
-        y = v * shrink[_layout(self.groups)[1]]
+        y = v * self._to_entries(shrink)
         return (v - y) / rho, y
 
     def radii(self) -> jax.Array:
-        return self._radii()[_layout(self.groups)[1]]
+        return self._to_entries(self._radii())
 
     def norms(self, z: jax.Array) -> jax.Array:
-        return self._norms(z)[_layout(self.groups)[1]]
+        return self._to_entries(self._norms(z))
 
     def penalty(self, z: jax.Array) -> jax.Array:
         return jnp.sum(weighted(self._radii(), self._norms(z)))
@@ -150,10 +163,22 @@ class GroupLasso(LeastSquares):
         return product(self.lam, self.weights, self.group_unit)
 
     def _norms(self, z: jax.Array) -> jax.Array:
+        return root(self._sums(z**2))
+
+    def _each_sum(self, z: jax.Array) -> jax.Array:
+        return self._to_entries(self._sums(z))
+
+    def _sums(self, z: jax.Array) -> jax.Array:
         owners, count = _layout(self.groups)[1], len(self.groups)
-        if len(set(map(len, self.groups))) == 1:  # A scatter costs several times as much.
-            return root(jnp.sum(z.reshape(count, -1) ** 2, axis=1))
-        return root(jax.ops.segment_sum(z**2, owners, count, indices_are_sorted=True))
+        if size := _common_size(self.groups):  # A scatter costs several times as much.
+            parts = z.reshape(count, size)
+            return parts[:, 0] + parts[:, 1] if size == 2 else jnp.sum(parts, axis=1)
+        return jax.ops.segment_sum(z, owners, count, indices_are_sorted=True)
+
+    def _to_entries(self, values: jax.Array) -> jax.Array:
+        """Each group's value, for each of its entries of z."""
+        size = _common_size(self.groups)
+        return jnp.repeat(values, size) if size else values[_layout(self.groups)[1]]
 
 
 def paired(groups: Iterable[Iterable[int]]) -> Groups:

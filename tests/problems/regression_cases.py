@@ -35,7 +35,18 @@ def solver(name):
     return functools.partial(jadmm.group_lasso, groups=GROUPS) if name != "lasso" else jadmm.lasso
 
 
-def clarabel(name, A, b, lam, sample_weight=1, intercept=False, weights=1, l2=0, positive=False):
+def clarabel(
+    name,
+    A,
+    b,
+    lam,
+    sample_weight=1,
+    intercept=False,
+    weights=1,
+    l2=0,
+    positive=False,
+    groups=GROUPS,
+):
     """The best x, intercept and objective for one instance."""
     imaginary = np.iscomplexobj(b) or np.iscomplexobj(A)
     x, c = cp.Variable(A.shape[1], complex=imaginary), cp.Variable(complex=imaginary)
@@ -46,7 +57,7 @@ def clarabel(name, A, b, lam, sample_weight=1, intercept=False, weights=1, l2=0,
         losses, lam = cp.abs(fit - b), 0
     else:
         losses = cp.square(cp.abs(fit - b) if imaginary else fit - b) / 2
-    norms = cp.hstack([cp.norm(x[g]) for g in GROUPS]) if name == "group_lasso" else cp.abs(x)
+    norms = cp.hstack([cp.norm(x[g]) for g in groups]) if name == "group_lasso" else cp.abs(x)
     objective = cp.sum(cp.multiply(sample_weight, losses)) + lam * cp.sum(
         cp.multiply(weights, norms)
     )

@@ -183,3 +183,22 @@ def test_the_graphical_lasso_has_derivatives_in_its_weights():
 def test_wrong_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(np.ones((3, 2)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "name"), [(float, "group_lasso"), (complex, "lasso")])
+def test_a_wide_table_of_near_copies_is_solved_with_every_keyword(kind, name):
+    rng = np.random.default_rng(3)
+    m, n = 14, 75
+    waves = np.exp(1j * np.outer(np.arange(m), np.linspace(0.2, 2, n)))
+    A = (waves if kind is complex else waves.real) * rng.uniform(0.5, 2, n)
+    b = A[:, [9, 40, 60]] @ rng.standard_normal((3, 4)) + 0.05 * rng.standard_normal((m, 4))
+    order = rng.permutation(n)[:-1]
+    groups = np.split(order, np.sort(rng.choice(np.arange(1, n - 1), 30, replace=False)))
+    keywords = {"groups": groups} if name == "group_lasso" else {"l2": 1e-4}
+    weights = rng.uniform(0.5, 2, len(keywords.get("groups", A.T)))
+    keywords |= {"intercept": True, "weights": weights, "sample_weight": rng.uniform(0, 2, m)}
+    solution = getattr(jadmm, name)(A, b.T, 0.02, **keywords).check()
+    assert solution.iterations.max() < 400
+    best = [clarabel(name, A, one, 0.02, **keywords)[2] for one in b.T]
+    np.testing.assert_allclose(solution.objective, best, rtol=1e-5)
