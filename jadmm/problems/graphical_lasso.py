@@ -3,8 +3,9 @@
 An instance on which that crawls goes on by exact steps, a column at a time.
 """
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +24,7 @@ from jadmm.driver import (
     Report,
     positive_or_one,
 )
-from jadmm.linalg import tree
+from jadmm.linalg import precise, tree
 from jadmm.linalg.lapack import cholesky, cholesky_solve, eigh
 from jadmm.linalg.products import matmul
 from jadmm.methods import columnwise
@@ -36,11 +37,14 @@ from jadmm.solution import Solution, Status
 RELAXATION = 1.7
 # A sweep over n columns costs about n steps of ADMM, which first has what ten sweeps would cost.
 _LEAST_STEPS, _SWEEPS = 200, 10
+# The least eigenvalue of S + y at the first sweep, and the share of it that a sweep may give up.
+_FIRST_CURVATURE, _SHRINK = 1e-2, 0.8
 
 
 class GraphicalLasso(SplitProblem):
     """The problem for S scaled to a unit diagonal, so that X is `scale` times the iterate."""
 
+    given: jax.Array
     S: jax.Array
     lam: jax.Array
     weights: jax.Array | None
@@ -55,7 +59,7 @@ class GraphicalLasso(SplitProblem):
     def of(cls, S: jax.Array, lam: jax.Array, weights: jax.Array | None) -> Self:  # type: ignore[override]
         root = lax.rsqrt(positive_or_one(lax.stop_gradient(jnp.diagonal(S))))
         scale = jnp.outer(root, root)
-        return cls((S + S.T) / 2 * scale, lam, weights, scale)
+        return cls(lax.stop_gradient(S), (S + S.T) / 2 * scale, lam, weights, scale)
 
     def faults(self) -> Cases:
         least = jnp.min(jnp.diagonal(self.S))
@@ -75,9 +79,8 @@ class GraphicalLasso(SplitProblem):
     def phases(self, options: inputs.Options) -> tuple[Phase, ...]:
         if options.rho is not None:
             return super().phases(options)
-        finish = Sweeps(self)
-        budget = jnp.where(finish.possible, _LEAST_STEPS + _SWEEPS * len(self.S), options.max_iter)
-        return Admm(self, options, self.burst, budget, self.cpu_width), finish
+        budget = _LEAST_STEPS + _SWEEPS * len(self.S)
+        return Admm(self, options, self.burst, budget, self.cpu_width), Sweeps(self)
 
     def minimise(self, state: SplitState) -> jax.Array:
         _, z, y, rho = state
@@ -92,17 +95,16 @@ class GraphicalLasso(SplitProblem):
         return (v + rho * z - y) / rho, y
 
     def certify(self, before: SplitState, state: SplitState) -> Certificate:
+        z, W = state.z, self.S + state.y
+        gap = _misfit(W, z, matmul(W, z))
+        # The gap is that of a matrix one rounding from S, which z magnifies.
+        return self._certificate(before, state, gap, (jnp.finfo(z.dtype).eps * tree.norm(z)) ** 2)
+
+    def _certificate(
+        self, before: SplitState, state: SplitState, gap: jax.Array, doubt: chex.Numeric
+    ) -> Certificate:
         x, z, y, rho = state
-        n, eps = len(z), jnp.finfo(z.dtype).eps
-        W = self.S + y
-        # Where ⟨y, z⟩ is z's penalty, the gap is Σ(λ − 1 − log λ) over the eigenvalues of Wz. Near
-        # the answer a bound by Σ(λ − 1)² keeps the digits that log-determinants would lose.
-        excess = matmul(W, z) - self._eye()
-        spread = jnp.abs(tree.vdot(excess, excess.T))
-        exact = jnp.trace(excess) - _log_det(z) - _log_det(W)
-        exact += 2 * eps * tree.norm(W) * tree.norm(z)
-        gap = jnp.where(spread < 0.01, spread / (2 - 2 * jnp.sqrt(spread)), exact)
-        gap = jnp.where(jnp.isnan(exact), jnp.inf, gap)
+        n, eps, W = len(z), jnp.finfo(z.dtype).eps, self.S + y
         gap += tree.vdot(self._bound(z != 0) - y * jnp.sign(z), jnp.abs(z))
         size = tree.norm(x)
         floor = (4 * eps * tree.norm(W) * (size + tree.norm(y) / rho)) ** 2
@@ -115,15 +117,18 @@ class GraphicalLasso(SplitProblem):
         # These bracket the typical curvature of the log-determinant. At the answer the slope is n,
         # and x is brought to that scale, or one that ran away would take rho down with it.
         least, most = jnp.maximum(slope, n) ** 2 / (n * size * jnp.trace(x)), tree.vdot(W, W)
+        objective = self.report(state).objective
+        # Near 1, rounding can pass a z that is not even definite, so such a point is not the best.
+        blur = eps * tree.norm(W) * tree.norm(z)
         return Certificate(
             state,
-            self.report(state).objective,
+            objective,
             tree.norm((x - z) * self.scale),
             rho * tree.norm((z - before.z) / self.scale),
             gap,
             (Error(gap, n, floor),),
-            # The gap is that of a matrix one rounding from S, which z magnifies.
-            Error(gap + (eps * tree.norm(z)) ** 2, n, 0),
+            Error(gap + doubt, n, 0),
+            merit=jnp.where((blur < 1) | (gap < 1), objective, jnp.inf),
             hint=jnp.clip(matched_rho(before, state), least, most),
             proofs=((unbounded, Status.DUAL_INFEASIBLE),),
         )
@@ -162,31 +167,62 @@ class GraphicalLasso(SplitProblem):
         return tree.vdot(self._bound(x != 0), jnp.abs(x))
 
 
+class _Swept(NamedTuple):
+    split: SplitState
+    y: jax.Array
+    inverse: jax.Array
+
+
 class Sweeps(Phase):
-    """Exact steps on each column in turn, from a y that makes S + y positive definite."""
+    """Exact steps on each column in turn, on S scaled by powers of two, which do not round it.
+
+    The diagonal of y starts large enough to make S + y well conditioned, and then shrinks to zero.
+    """
 
     idle_limit, pooling = 32, loop.Pooling(rare=True, cpu_width=1)
 
     def __init__(self, problem: GraphicalLasso):
-        self.problem, S, bound = problem, problem.S, problem._bound()
-        apart = S - problem._eye()
-        # As far towards the identity as the bounds allow, in a straight line.
-        share = jnp.min(bound / jnp.abs(S), initial=1, where=(problem._eye() == 0) & (S != 0))
-        self.safe = jnp.clip(-share * apart, -bound, bound)
-        self.possible = jnp.isfinite(_log_det(S + self.safe))
+        root = precise.power_of_two(jnp.sqrt(jnp.diagonal(problem.scale)))
+        scale = jnp.outer(root, root)
+        self.problem, self.ratio = problem, problem.scale / scale
+        self.S = (problem.given + problem.given.T) / 2 * scale
+        self.bound = problem._bound() / self.ratio
 
-    def wanted(self, state: SplitState, best: SplitState) -> jax.Array:
-        return self.possible
+    def enter(self, state: SplitState, best: SplitState) -> _Swept:
+        y, eye = jnp.clip(state.y / self.ratio, -self.bound, self.bound), self.problem._eye()
+        y += eye * jnp.maximum(_FIRST_CURVATURE - eigh(self.S + y)[0][0], 0)
+        return _Swept(state, y, eye)
 
-    def enter(self, state: SplitState, best: SplitState) -> SplitState:
-        return state._replace(z=self.problem._eye(), y=self.safe)
+    def advance(self, last: _Swept, best: SplitState, turn: loop.Round) -> Advance:
+        S, bound, ratio, eye = self.S, self.bound, self.ratio, self.problem._eye()
+        y = columnwise.sweep(S, bound, last.inverse, last.y)
+        X = columnwise.inverse(S, y)
+        sparse = jnp.where((bound == 0) | (y == jnp.sign(X) * bound), X, 0)
+        z, feasible = sparse / ratio, y * (1 - eye)
+        state = SplitState(X / ratio, z, feasible * ratio, jnp.ones_like(last.split.rho))
+        gap = _misfit(S + feasible, z * ratio, columnwise.times(S, feasible, z * ratio))
+        found = self.problem._certificate(last.split, state, gap, 0)
+        shift = jnp.maximum(y[0, 0] - _SHRINK / eigh(X)[0][-1], 0)
+        state = state._replace(rho=last.split.rho)
+        return Advance(_Swept(state, feasible + shift * eye, sparse), found)
 
-    def advance(self, state: SplitState, best: SplitState, turn: loop.Round) -> Advance:
-        problem = self.problem
-        z, y = columnwise.sweep(problem.S, problem._bound(), state.z, state.y)
-        x = cholesky_solve(cholesky(problem.S + y), problem._eye())
-        after = SplitState((x + x.T) / 2, z, y, jnp.ones_like(state.rho))
-        return Advance(after._replace(rho=state.rho), problem.certify(state, after))
+    def leave(self, last: _Swept, entered: SplitState) -> SplitState:
+        return last.split
+
+
+def _misfit(W: jax.Array, z: jax.Array, product: jax.Array) -> jax.Array:
+    """A bound on Σ(λ − 1 − log λ) over the eigenvalues of the `product` Wz.
+
+    That is the gap where ⟨y, z⟩ is z's penalty. Near the answer, a bound by Σ(λ − 1)² keeps the
+    digits that log-determinants would lose.
+    """
+    excess = product - jnp.eye(len(z), dtype=z.dtype)
+    spread = jnp.abs(tree.vdot(excess, excess.T))
+    exact = jnp.trace(excess) - _log_det(z) - _log_det(W)
+    exact += 2 * jnp.finfo(z.dtype).eps * tree.norm(W) * tree.norm(z)
+    near = jnp.where(spread < 1, spread / (2 - 2 * jnp.sqrt(spread)), jnp.inf)
+    gap = jnp.where(spread < 0.01, near, jnp.minimum(near, exact))
+    return jnp.where(jnp.isnan(exact), jnp.inf, gap)
 
 
 def _log_det(matrix: jax.Array) -> jax.Array:

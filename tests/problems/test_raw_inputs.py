@@ -163,10 +163,15 @@ def verdicts(name, seeds, dtype):
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("batches", [1, pytest.param(6, marks=pytest.mark.slow)])
 def test_the_promise_is_kept_and_float64_converges(batches, name, dtype):
-    found = {v for k in range(batches) for v in verdicts(name, range(14 * k, 14 * k + 14), dtype)}
-    # The correlation of a year with its cube is 1 to nearly every digit of float32.
+    found = [v for k in range(batches) for v in verdicts(name, range(14 * k, 14 * k + 14), dtype)]
+    # The inverse covariance of a year and its cube can have more digits than float32 holds.
     beyond = name == "graphical_lasso" and dtype is np.float32
-    assert "solved" in found and found <= (KEPT if beyond else {"solved"})
+    assert set(found) <= KEPT and found.count("solved") >= len(found) - beyond
+
+
+def test_an_inverse_covariance_beyond_float32_is_stalled_and_still_definite():
+    seeds = [433, 951, 1007, 1049, 1364] * 3
+    assert set(verdicts("graphical_lasso", seeds[:14], np.float32)) == {"stalled"}
 
 
 def _homogeneous(A, b):
