@@ -63,7 +63,7 @@ def solution_and_gradient(name, sharing):
     def loss(A, b):
         solution = jax.vmap(solve, (None if sharing == "shared" else 0, 0))(A, b)
         outputs = jax.tree.leaves((solution.x, solution.z, solution.dual, solution.objective))
-        return sum(jnp.sum(output**2) for output in outputs), solution
+        return sum(jnp.sum(jnp.abs(output) ** 2) for output in outputs), solution
 
     shapes = (M, N) if sharing == "shared" else (BATCH, M, N), (BATCH, M)
     return jax.grad(loss, (0, 1), has_aux=True), shapes

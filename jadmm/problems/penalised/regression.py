@@ -112,10 +112,10 @@ class Regression(Fit):
         lasts = self._intercept_terms(prediction.at[: len(W)].add(-2 * move))[1] >= W / 2
         return s, jnp.where(lasts.all(), 2 * jnp.sum(W * move**2), jnp.inf)
 
-    def by_ridge(self, s: jax.Array) -> chex.Numeric:
+    def by_ridge(self, s: jax.Array) -> jax.Array:
         """What it costs for the ridge's rows to cancel a `balanced` dual residual."""
         if self.table.l2 is None:
-            return jnp.inf
+            return jnp.full((), jnp.inf, s.dtype)
         return jnp.sum(quotient(s[: self.table.n] ** 2, 2 * self.table.ridge()))
 
     def outputs(self, state: SplitState) -> Report:
