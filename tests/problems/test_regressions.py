@@ -121,11 +121,14 @@ def test_raw_tables(name, dtype):
     assert len(unsolved) <= (dtype == "float32"), unsolved
 
 
-def test_resamples_hold_no_copies_of_the_matrix():
-    m, n, count = 600, 60, 1024
+# A pool weighs the columns for the few instances in it, and a GPU's pool is allowed more bytes.
+@pytest.mark.parametrize(("platform", "m"), [("cpu", 600), ("cuda", 2400)])
+def test_resamples_hold_no_copies_of_the_matrix(platform, m):
+    n, count = 60, 1024
     shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((m, n), (m,), (count, m)))
     solve = jax.jit(lambda A, b, w: jadmm.lasso(A, b, 1.0, intercept=True, sample_weight=w).x)
-    memory = solve.lower(*shapes).compile().memory_analysis()
+    with jadmm.tuning(platform=platform):
+        memory = solve.lower(*shapes).compile().memory_analysis()
     assert memory.temp_size_in_bytes < count * m * n * 4 / 4
 
 
