@@ -21,6 +21,8 @@ from jadmm.inputs import Options
 from jadmm.loop import cores
 
 _stage = jax.jit(program.stage, static_argnums=(0, 1), donate_argnums=5)
+# Factoring a matrix of side n costs about as much as solving n/4 instances with the factor.
+_SIDE_PER_INSTANCE = 4
 
 
 def applies(plan: Plan, args: chex.ArrayTree) -> bool:
@@ -44,7 +46,7 @@ def solve(plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, options:
         for leaf in jax.tree.leaves(arg)
     )
     split = cores.Split.of(shape, entries, (data, warm))
-    if len(split.starts) == 1:
+    if len(split.starts) == 1 or _mostly_set_up(plan, data, batches, math.prod(shape)):
         ended, number = None, 0
         while number != NO_PHASE:
             ended, number, packed = _stage_and_finish(plan, number, data, warm, options, ended)
@@ -62,6 +64,17 @@ def solve(plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, options:
                 progress[k], following = call.result()
                 numbers[k] = int(following)
     return _finish(plan, split, data, options, progress)
+
+
+def _mostly_set_up(
+    plan: Plan, data: list[chex.ArrayTree], batches: dict[str, tuple], count: int
+) -> bool:
+    """Whether the work is mostly a shared factor, which each part of a split would make again."""
+    names = plan.kind.factored
+    if not names or any(math.prod(batches[name]) > 1 for name in names):
+        return False
+    matrices = [value for role, value in zip(plan.roles, data, strict=True) if role.ndim == 2]
+    return _SIDE_PER_INSTANCE * count <= max(min(np.shape(matrix)[-2:]) for matrix in matrices)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=5)

@@ -91,6 +91,8 @@ class Problem(Module):
     has_gap: ClassVar[bool] = False
     #: How many of the first arguments are matrices whose sharing `prepare` wants to know.
     matrices: ClassVar[int] = 0
+    #: The arguments behind a factor that, if they are shared, is most of a small batch's work.
+    factored: ClassVar[tuple[str, ...]] = ()
     #: A history has room for a check every so many steps. ``None`` is the shortest burst.
     spacing: ClassVar[int | None] = None
     #: If given, the driver brings data of extreme size into range.

@@ -55,6 +55,7 @@ class GroupLasso(LeastSquares):
     groups: Groups = static()
 
     homogeneity: ClassVar = Homogeneity(data=(1, 2), degree=2, weights=5)
+    factored: ClassVar = ("A", "sample_weight")
 
     @classmethod
     def of(cls, *data: chex.ArrayTree, **structure: Any) -> Self:

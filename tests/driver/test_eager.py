@@ -43,6 +43,17 @@ def test_a_split_batch_has_the_answers_of_the_traced_call(parts, private):
     assert not again.iterations.any()
 
 
+def test_a_few_instances_do_not_factor_a_large_shared_matrix_once_for_each_core(parts):
+    rng, eye = np.random.default_rng(0), np.eye(120)
+    q, bound = rng.standard_normal((64, 120)), np.ones(120)
+    few = jadmm.qp(eye, q[:16], eye, -bound, bound).check()
+    assert not parts
+    many = jadmm.qp(eye, q, eye, -bound, bound).check()
+    assert parts[0] == 3
+    assert_close(many.x, np.clip(-q, -1, 1), 1e-6)
+    assert_close(few.x, many.x[:16], 1e-6)
+
+
 def test_broadcast_axes_are_split_too(parts):
     A, b, lam_max = planted(1, 40, 70, 100)
     lam = lam_max * np.array([[0.3], [0.1]])

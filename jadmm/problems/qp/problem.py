@@ -32,6 +32,7 @@ class QP(Problem):
     tolerances: ClassVar = TOLERANCES
     has_gap: ClassVar = True
     matrices: ClassVar = 2
+    factored: ClassVar = ("P", "A")
     spacing: ClassVar = 4
 
     @classmethod
