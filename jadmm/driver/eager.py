@@ -21,7 +21,7 @@ from jadmm.inputs import Options
 from jadmm.loop import cores
 
 _stage = jax.jit(program.stage, static_argnums=(0, 1), donate_argnums=5)
-# Factoring a matrix of side n costs about as much as solving n/4 instances with the factor.
+# With a shared factor of side n, up to n/4 instances are faster whole than split.
 _SIDE_PER_INSTANCE = 4
 
 

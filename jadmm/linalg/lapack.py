@@ -23,6 +23,9 @@ from jadmm.target import platform
 
 # jaxlib splits a batch when all but one of its matrices reach this much work, by its estimate.
 _SPLIT_WORK = 200_000
+# OpenBLAS shares a triangular solve among its threads from 32×32 on. For matrices this small that
+# costs more than it saves, and the parts of a split batch queue for those threads.
+_HALVED_SIDES = range(32, 129)
 
 
 @jax.custom_jvp
@@ -58,6 +61,20 @@ def solve_triangular(
 ) -> jax.Array:
     """Solve Tx = rhs, or Tᵀx = rhs, where T is the lower or upper triangle of `matrix`."""
     return _solve(((lower, transpose, unit_diagonal),), matrix, rhs)
+
+
+def triangular_inverse(lower: jax.Array) -> jax.Array:
+    """L⁻¹. Products with it are several times cheaper than triangular solves of a small batch."""
+    n = len(lower)
+    if platform() != "cpu" or n not in _HALVED_SIDES:
+        return solve_triangular(lower, jnp.eye(n, dtype=lower.dtype), lower=True)
+    half = (n + 1) // 2
+    if n % 2:
+        lower = jnp.pad(lower, (0, 1)).at[n, n].set(1)
+    corners = jnp.stack([lower[:half, :half], lower[half:, half:]])
+    first, last = jax.vmap(triangular_inverse)(corners)
+    between = -matmul(last, matmul(lower[half:, :half], first))
+    return jnp.block([[first, jnp.zeros_like(first)], [between, last]])[:n, :n]
 
 
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -45,7 +45,7 @@ class Factor(NamedTuple):
         eye = jnp.eye(n, dtype=A.dtype)
         total = matmul(A.T * stiffness[None], A) + (0 if P is None else P)
         total += eye * (multipliers.first_sigma(data.eps) + 8 * data.eps * jnp.trace(total))
-        root = lapack.solve_triangular(lapack.cholesky(total), eye, lower=True)
+        root = lapack.triangular_inverse(lapack.cholesky(total))
         if P is None:
             return cls(stiffness, root.T, jnp.zeros(n, A.dtype))
         share, Q = eigen.eigh(matmul(matmul(root, P), root.T))

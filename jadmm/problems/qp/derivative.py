@@ -10,7 +10,7 @@ from jax import lax
 
 from jadmm import loop
 from jadmm.driver import Equation, Report
-from jadmm.linalg import tree
+from jadmm.linalg import lapack, tree
 from jadmm.linalg.equilibrate import geometric, inverse_root
 from jadmm.linalg.products import dot, matmul, matvec, rmatvec
 from jadmm.problems.qp.certificate import Point
@@ -21,7 +21,6 @@ from jadmm.problems.qp.systems import (
     if_anyone,
     outer_sum,
     symmetric_cholesky,
-    triangular_inverse,
 )
 
 _REFINEMENTS = 20
@@ -129,9 +128,9 @@ def _solve_kkt(P: jax.Array, A: jax.Array, rows: Rows, rhs: Pair) -> Pair:
     """
     damping = float(jnp.finfo(P.dtype).eps) ** 0.7
     eye = jnp.eye(len(P), dtype=P.dtype)
-    outer = triangular_inverse(symmetric_cholesky(P + outer_sum(A, A) + damping * eye))
+    outer = lapack.triangular_inverse(symmetric_cholesky(P + outer_sum(A, A) + damping * eye))
     B = matmul(A, outer.T)
-    inner = triangular_inverse(rows.factor(matmul(B, B.T), damping))
+    inner = lapack.triangular_inverse(rows.factor(matmul(B, B.T), damping))
 
     def apply(w: Pair) -> Pair:
         return matvec(P, w[0]) + rmatvec(A, w[1]), matvec(A, w[0])

@@ -22,7 +22,6 @@ from jadmm.problems.qp.systems import (
     if_anyone,
     outer_sum,
     symmetric_cholesky,
-    triangular_inverse,
 )
 
 Pair = tuple[jax.Array, jax.Array]
@@ -84,7 +83,7 @@ class Metric(NamedTuple):
         H, weights = if_anyone(jnp.any(~apart), stiffened, (P, jnp.zeros_like(lower)))
         factor, diagonal = symmetric_cholesky(H), jnp.diagonal(H)
         definite = jnp.all(jnp.diagonal(factor) ** 2 > data.eps**0.7 * diagonal)
-        return cls(definite, triangular_inverse(factor), diagonal, weights, needed, room)
+        return cls(definite, lapack.triangular_inverse(factor), diagonal, weights, needed, room)
 
 
 class Factors(NamedTuple):
@@ -150,7 +149,7 @@ class Factors(NamedTuple):
         B = self.B.astype(ROUGH)
         gram = outer_sum(B, B) if self.gram is None else self.gram.astype(ROUGH)
         eye = jnp.eye(len(gram), dtype=ROUGH)
-        root = triangular_inverse(symmetric_cholesky(eye + rho * gram))
+        root = lapack.triangular_inverse(symmetric_cholesky(eye + rho * gram))
         if self.gram is None:
             half = matmul(B, root.T)
             return lambda v: rho * matvec(half, rmatvec(half, v))

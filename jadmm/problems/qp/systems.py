@@ -18,9 +18,6 @@ Tree = TypeVar("Tree")
 _CHUNKS, _CHUNK = 8, 16
 # Each failed factorisation multiplies the damping by this.
 _RETRY = 100
-# OpenBLAS shares a triangular solve among its threads from 32×32 on. For matrices this small that
-# costs more than it saves, and the parts of a split batch queue for those threads.
-_HALVED_SIDES = range(32, 129)
 
 
 def if_anyone(flag: jax.Array, fn: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -36,20 +33,6 @@ def outer_sum(left: jax.Array, right: jax.Array) -> jax.Array:
 def symmetric_cholesky(matrix: jax.Array) -> jax.Array:
     """The lower Cholesky factor. LAPACK reads by columns, so the transpose needs no reordering."""
     return lapack.cholesky(matrix.T)
-
-
-def triangular_inverse(lower: jax.Array) -> jax.Array:
-    """L⁻¹. Products with it are several times cheaper than triangular solves of a small batch."""
-    n = len(lower)
-    if loop.platform() != "cpu" or n not in _HALVED_SIDES:
-        return lapack.solve_triangular(lower, jnp.eye(n, dtype=lower.dtype), lower=True)
-    half = (n + 1) // 2
-    if n % 2:
-        lower = jnp.pad(lower, (0, 1)).at[n, n].set(1)
-    corners = jnp.stack([lower[:half, :half], lower[half:, half:]])
-    first, last = jax.vmap(triangular_inverse)(corners)
-    between = -matmul(last, matmul(lower[half:, :half], first))
-    return jnp.block([[first, jnp.zeros_like(first)], [between, last]])[:n, :n]
 
 
 class Rows(NamedTuple):

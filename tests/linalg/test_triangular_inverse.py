@@ -1,11 +1,11 @@
-"""The linear systems of a QP."""
+"""The inverse of a triangular factor."""
 
 import jax
 import numpy as np
 import pytest
 import scipy.linalg
 
-from jadmm.problems.qp.systems import triangular_inverse
+from jadmm.linalg.lapack import triangular_inverse
 
 
 @pytest.mark.parametrize("n", [31, 32, 67, 128, 129])
