@@ -5,14 +5,16 @@ collinear variables do not slow the method as they slow ADMM. S + y is never rou
 counts, since y may be all that keeps it from being singular.
 """
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jadmm import loop
-from jadmm.linalg import precise
+from jadmm.linalg import precise, tree
 from jadmm.linalg.lapack import cholesky, cholesky_solve, solve_triangular
 from jadmm.linalg.products import matmul, matvec
+from jadmm.methods import lattice
 from jadmm.methods.pivoting import Tableau, descend
 from jadmm.prox.weighted import Penalty
 
@@ -45,17 +47,50 @@ def sweep(S: jax.Array, bound: jax.Array, X: jax.Array, y: jax.Array) -> jax.Arr
     return lax.scan(visit, loop.varying(y), (jnp.eye(n, dtype=bool), S, bound, X))[0]
 
 
-def inverse(S: jax.Array, y: jax.Array) -> jax.Array:
-    """(S + y)⁻¹ to a few roundings whatever its condition, or NaN unless it is definite."""
+def inverse(S: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """(S + y)⁻¹ and log det(S + y), whatever the condition, or NaN unless the sum is definite."""
+    rough = _damped_factor(S, y)[1]
+    rest = cholesky(matmul(rough, _times(S, y, rough.T)))
+    X = matmul(rough.T, cholesky_solve(rest, rough))
+    return (X + X.T) / 2, 2 * jnp.sum(jnp.log(jnp.diagonal(rest) / jnp.diagonal(rough)))
+
+
+def rounded(S: jax.Array, y: jax.Array, X: jax.Array) -> tuple[jax.Array, ...]:
+    """A better rounding of X ≈ (S + y)⁻¹, with the same zeros.
+
+    One rounding of a huge entry is a large error along the sum's strongest direction.
+
+    Returns:
+        That X, a matrix similar to (S + y)X − I, and the norm of that matrix's own rounding.
+    """
+    n, (L, rough) = len(S), _damped_factor(S, y)
+
+    def misfit(X: jax.Array) -> jax.Array:
+        # In this basis it is nearly symmetric, so the sum of its eigenvalues' squares is accurate.
+        return matmul(rough, matmul(_times(S, y, X, -jnp.eye(n, dtype=X.dtype)), L))
+
+    plain = X, misfit(X)
+    upper = jnp.triu(X).ravel()
+    places = lax.top_k(jnp.abs(upper), min(n * n, lattice.ENTRIES))[1]
+    rows, columns = jnp.divmod(places, n)
+    halves = L[rows][:, :, None] * L[columns][:, None]
+    effects = halves + jnp.where((rows == columns)[:, None, None], 0, halves.swapaxes(1, 2))
+    entries = lattice.compensated(effects.reshape(-1, n * n).T, upper[places], plain[1].ravel())
+    upper = upper.at[places].set(entries).reshape(n, n)
+    X = upper + jnp.triu(upper, 1).T
+    searched = X, misfit(X)
+    noise = n * jnp.finfo(X.dtype).eps ** 2 * tree.norm(X) * tree.norm(rough)
+    return *tree.where(tree.norm(searched[1]) < tree.norm(plain[1]), searched, plain), noise
+
+
+def _damped_factor(S: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """An L with LLᵀ a few roundings above S + y, and its inverse."""
     eye = jnp.eye(len(S), dtype=S.dtype)
-    damped = S + y + 4 * len(S) ** 0.5 * jnp.finfo(S.dtype).eps * eye
-    rough = solve_triangular(cholesky(damped), eye, lower=True)
-    whitened = matmul(rough, times(S, y, rough.T))
-    X = matmul(rough.T, cholesky_solve(cholesky(whitened), rough))
-    return (X + X.T) / 2
+    L = cholesky(S + y + 4 * len(S) ** 0.5 * jnp.finfo(S.dtype).eps * eye)
+    return L, solve_triangular(L, eye, lower=True)
 
 
-def times(S: jax.Array, y: jax.Array, right: jax.Array) -> jax.Array:
-    """(S + y)·right, with no digit lost to the sum or to terms that cancel."""
+def _times(S: jax.Array, y: jax.Array, right: jax.Array, plus: chex.Numeric = 0) -> jax.Array:
+    """(S + y)·right + plus, with no digit lost to the sum or to terms that cancel."""
     W, lost = precise.two_sum(S, y)
-    return precise.matmul(W, right, matmul(lost, right))
+    return precise.matmul(W, right, plus) + matmul(lost, right)

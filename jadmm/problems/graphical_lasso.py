@@ -5,7 +5,6 @@ An instance on which that crawls goes on by exact steps, a column at a time.
 
 from typing import Any, ClassVar, NamedTuple, Self
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +38,14 @@ RELAXATION = 1.7
 _LEAST_STEPS, _SWEEPS = 200, 10
 # The least eigenvalue of S + y at the first sweep, and the share of it that a sweep may give up.
 _FIRST_CURVATURE, _SHRINK = 1e-2, 0.8
+
+
+class _Point(NamedTuple):
+    """The user's own X, since scaling it would round it again."""
+
+    X: jax.Array
+    dual: jax.Array
+    objective: jax.Array
 
 
 class GraphicalLasso(SplitProblem):
@@ -76,6 +83,10 @@ class GraphicalLasso(SplitProblem):
         eye, bound = self._eye(), self._bound()
         return SplitState(eye, eye, jnp.clip(-self.S, -bound, bound), jnp.asarray(0.5, eye.dtype))
 
+    def opening(self, state: SplitState, options: inputs.Options, warm: bool) -> Certificate:
+        point, unknown = self._point(state), jnp.full_like(self.lam, jnp.nan)
+        return Certificate(point, point.objective, unknown, unknown, unknown)
+
     def phases(self, options: inputs.Options) -> tuple[Phase, ...]:
         if options.rho is not None:
             return super().phases(options)
@@ -96,16 +107,21 @@ class GraphicalLasso(SplitProblem):
 
     def certify(self, before: SplitState, state: SplitState) -> Certificate:
         z, W = state.z, self.S + state.y
-        gap = _misfit(W, z, matmul(W, z))
+        gap = _misfit(W, z, matmul(W, z) - self._eye())
         # The gap is that of a matrix one rounding from S, which z magnifies.
-        return self._certificate(before, state, gap, (jnp.finfo(z.dtype).eps * tree.norm(z)) ** 2)
+        doubt = (jnp.finfo(z.dtype).eps * tree.norm(z)) ** 2
+        return self._certificate(before, state, self._point(state), gap + self._slack(state), doubt)
+
+    def _slack(self, state: SplitState) -> jax.Array:
+        """How far ⟨y, z⟩ falls short of z's penalty."""
+        _, z, y, _ = state
+        return tree.vdot(self._bound(z != 0) - y * jnp.sign(z), jnp.abs(z))
 
     def _certificate(
-        self, before: SplitState, state: SplitState, gap: jax.Array, doubt: chex.Numeric
+        self, before: SplitState, state: SplitState, point: _Point, gap: jax.Array, doubt: Any
     ) -> Certificate:
         x, z, y, rho = state
         n, eps, W = len(z), jnp.finfo(z.dtype).eps, self.S + y
-        gap += tree.vdot(self._bound(z != 0) - y * jnp.sign(z), jnp.abs(z))
         size = tree.norm(x)
         floor = (4 * eps * tree.norm(W) * (size + tree.norm(y) / rho)) ** 2
         # The objective falls without end along x if its linear part does not rise. With a penalty,
@@ -117,28 +133,30 @@ class GraphicalLasso(SplitProblem):
         # These bracket the typical curvature of the log-determinant. At the answer the slope is n,
         # and x is brought to that scale, or one that ran away would take rho down with it.
         least, most = jnp.maximum(slope, n) ** 2 / (n * size * jnp.trace(x)), tree.vdot(W, W)
-        objective = self.report(state).objective
         # Near 1, rounding can pass a z that is not even definite, so such a point is not the best.
         blur = eps * tree.norm(W) * tree.norm(z)
         return Certificate(
-            state,
-            objective,
+            point,
+            point.objective,
             tree.norm((x - z) * self.scale),
             rho * tree.norm((z - before.z) / self.scale),
             gap,
             (Error(gap, n, floor),),
             Error(gap + doubt, n, 0),
-            merit=jnp.where((blur < 1) | (gap < 1), objective, jnp.inf),
+            merit=jnp.where((blur < 1) | (gap < 1), point.objective, jnp.inf),
             hint=jnp.clip(matched_rho(before, state), least, most),
             proofs=((unbounded, Status.DUAL_INFEASIBLE),),
         )
 
-    def report(self, state: SplitState) -> Report:
+    def report(self, point: _Point) -> Report:
+        return Report(point.X, *point)
+
+    def _point(self, state: SplitState) -> _Point:
         # Only a run that was cut short can have a sparse iterate that is not positive definite.
         x = jnp.where(jnp.isnan(_log_det(state.z)), state.x, state.z)
-        return self._report(x, state.y)
+        return _Point(*self._report(x, state.y)[1:])
 
-    def equation(self, state: SplitState, report: Report, usable: jax.Array) -> Equation:
+    def equation(self, point: _Point, report: Report, usable: jax.Array) -> Equation:
         x = report.x / self.scale
         equation = Partial(GraphicalLasso._equation, self, jnp.sign(x))
         return Equation.semidefinite(equation, x, usable, 1000 + 10 * x.size)
@@ -184,24 +202,31 @@ class Sweeps(Phase):
     def __init__(self, problem: GraphicalLasso):
         root = precise.power_of_two(jnp.sqrt(jnp.diagonal(problem.scale)))
         scale = jnp.outer(root, root)
-        self.problem, self.ratio = problem, problem.scale / scale
+        self.problem, self.scale, self.ratio = problem, scale, problem.scale / scale
         self.S = (problem.given + problem.given.T) / 2 * scale
         self.bound = problem._bound() / self.ratio
 
-    def enter(self, state: SplitState, best: SplitState) -> _Swept:
+    def enter(self, state: SplitState, best: _Point) -> _Swept:
         y, eye = jnp.clip(state.y / self.ratio, -self.bound, self.bound), self.problem._eye()
         y += eye * jnp.maximum(_FIRST_CURVATURE - eigh(self.S + y)[0][0], 0)
         return _Swept(state, y, eye)
 
-    def advance(self, last: _Swept, best: SplitState, turn: loop.Round) -> Advance:
+    def advance(self, last: _Swept, best: _Point, turn: loop.Round) -> Advance:
         S, bound, ratio, eye = self.S, self.bound, self.ratio, self.problem._eye()
         y = columnwise.sweep(S, bound, last.inverse, last.y)
-        X = columnwise.inverse(S, y)
+        (X, log_det), feasible = columnwise.inverse(S, y), y * (1 - eye)
         sparse = jnp.where((bound == 0) | (y == jnp.sign(X) * bound), X, 0)
-        z, feasible = sparse / ratio, y * (1 - eye)
+        sparse, excess, noise = columnwise.rounded(S, feasible, sparse)
+        z = sparse / ratio
         state = SplitState(X / ratio, z, feasible * ratio, jnp.ones_like(last.split.rho))
-        gap = _misfit(S + feasible, z * ratio, columnwise.times(S, feasible, z * ratio))
-        found = self.problem._certificate(last.split, state, gap, 0)
+        definite = (y[0, 0] == 0) & jnp.isfinite(log_det)
+        gap = _misfit(S + feasible, sparse, excess, definite) + self.problem._slack(state)
+        # The dual's value has digits that X's own log-determinant has lost.
+        value = len(S) + log_det - jnp.sum(jnp.log(jnp.diagonal(self.scale))) + gap
+        point = _Point(sparse * self.scale, feasible / self.scale, value)
+        point = tree.where(definite & (gap < 1), point, self.problem._point(state))
+        doubt = jnp.where(definite, noise * (noise / 2 + tree.norm(excess)), jnp.inf)
+        found = self.problem._certificate(last.split, state, point, gap, doubt)
         shift = jnp.maximum(y[0, 0] - _SHRINK / eigh(X)[0][-1], 0)
         state = state._replace(rho=last.split.rho)
         return Advance(_Swept(state, feasible + shift * eye, sparse), found)
@@ -210,19 +235,18 @@ class Sweeps(Phase):
         return last.split
 
 
-def _misfit(W: jax.Array, z: jax.Array, product: jax.Array) -> jax.Array:
-    """A bound on Σ(λ − 1 − log λ) over the eigenvalues of the `product` Wz.
+def _misfit(W: jax.Array, z: jax.Array, excess: jax.Array, definite: Any = False) -> jax.Array:
+    """A bound on Σ(λ − 1 − log λ) over the eigenvalues of Wz, given `excess` similar to Wz − I.
 
     That is the gap where ⟨y, z⟩ is z's penalty. Near the answer, a bound by Σ(λ − 1)² keeps the
-    digits that log-determinants would lose.
+    digits that log-determinants would lose. If W is known to be `definite`, it shows that z is.
     """
-    excess = product - jnp.eye(len(z), dtype=z.dtype)
     spread = jnp.abs(tree.vdot(excess, excess.T))
     exact = jnp.trace(excess) - _log_det(z) - _log_det(W)
     exact += 2 * jnp.finfo(z.dtype).eps * tree.norm(W) * tree.norm(z)
     near = jnp.where(spread < 1, spread / (2 - 2 * jnp.sqrt(spread)), jnp.inf)
-    gap = jnp.where(spread < 0.01, near, jnp.minimum(near, exact))
-    return jnp.where(jnp.isnan(exact), jnp.inf, gap)
+    gap = jnp.where(spread < 0.01, near, jnp.fmin(near, exact))
+    return jnp.where(jnp.isnan(exact) & ~jnp.asarray(definite), jnp.inf, gap)
 
 
 def _log_det(matrix: jax.Array) -> jax.Array:

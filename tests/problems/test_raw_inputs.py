@@ -16,7 +16,6 @@ from tests.raw_tables import PROMISE, _clarabel, verdict
 from tests.reference import assert_close
 
 DTYPES = [np.float32, np.float64]
-KEPT = {"solved", "stalled", "max_iter"}
 
 
 def _covariance(table):
@@ -162,15 +161,19 @@ def verdicts(name, seeds, dtype):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("batches", [1, pytest.param(6, marks=pytest.mark.slow)])
-def test_the_promise_is_kept_and_float64_converges(batches, name, dtype):
+def test_raw_inputs_are_solved(batches, name, dtype):
     found = [v for k in range(batches) for v in verdicts(name, range(14 * k, 14 * k + 14), dtype)]
-    # The inverse covariance of a year and its cube can have more digits than float32 holds.
-    beyond = name == "graphical_lasso" and dtype is np.float32
-    assert set(found) <= KEPT and found.count("solved") >= len(found) - beyond
+    assert set(found) == {"solved"}
+
+
+def test_the_inverse_covariance_of_a_year_and_its_cube_is_found_in_float32():
+    seeds = [11, 158, 683, 886, 949, 984, 1292, 1327, 1523, 1705, 1964, 1985, 951, 1049]
+    assert set(verdicts("graphical_lasso", seeds, np.float32)) == {"solved"}
 
 
 def test_an_inverse_covariance_beyond_float32_is_stalled_and_still_definite():
-    seeds = [433, 951, 1007, 1049, 1364] * 3
+    # Duplicates of a huge column, and last an inverse that is beyond the certificate's own digits.
+    seeds = [433, 1007, 1364, 1714, 1938] * 3
     assert set(verdicts("graphical_lasso", seeds[:14], np.float32)) == {"stalled"}
 
 

@@ -12,7 +12,7 @@ NAMES = ("lasso", *FIVE)
 # Every batch has this many tables, so that one compilation serves all the seeds.
 COUNT = 2 * len(raw.KINDS)
 # In float32 the other kinds may have an optimum that no array of that dtype is near.
-ALWAYS_SOLVED = ("units", "dummies", "duplicates")
+ALWAYS_SOLVED = ("units", "dummies", "years", "duplicates")
 
 
 def _check(name, dtype, batches):
@@ -31,6 +31,19 @@ def _check(name, dtype, batches):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_few_tables_in_float32(name):
     _check(name, "float32", 1)
+
+
+@pytest.mark.parametrize(
+    ("shape", "seeds"),
+    [
+        (raw.TALL, [123, 277, 781, 935, 1068, 1544, 1733]),
+        pytest.param(raw.WIDE, [407, 540, 589, 778, 1128, 1548, 1653], marks=pytest.mark.slow),
+    ],
+)
+def test_a_fit_that_plain_rounding_would_spoil_is_solved(shape, seeds):
+    # Cubes of years, and exact fits beside a common offset.
+    tables = [raw.table(seed, shape) for seed in seeds * 2]
+    assert set(SOLVERS["least_absolute_deviations"](tables, np.dtype("float32"))[0]) == {"solved"}
 
 
 @pytest.mark.slow

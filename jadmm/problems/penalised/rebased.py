@@ -16,8 +16,8 @@ from jadmm.driver import Certificate, Error, positive_or_one
 from jadmm.linalg import precise, tree
 from jadmm.linalg.precise import power_of_two
 from jadmm.linalg.products import matvec, rmatvec
+from jadmm.methods import lattice
 from jadmm.methods.relaxed import SplitState
-from jadmm.problems.penalised import rounding
 from jadmm.problems.penalised.basis import Basis, by_gram, orthonormal
 from jadmm.problems.penalised.fit import Fit
 from jadmm.problems.penalised.terms import Point, Terms, in_user_units
@@ -119,7 +119,7 @@ class Rebased(Terms):
         def search(nearest: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             error = jnp.concatenate([prediction - self.predict(u), (image - z) * fit.units().z])
             M = self.weights[:, None] * _stacked(fit)
-            other = rounding.compensated(M, x, self.weights * error)
+            other = lattice.compensated(M, x, self.weights * error)
             value = fit.value(*_precisely(fit, other), z)
             return tree.where(value < nearest[1], (other, value), nearest)
 
