@@ -1,7 +1,10 @@
 """Families of quadratic programs, and an independent solver for them."""
 
+from fractions import Fraction
+
 import clarabel
 import numpy as np
+from scipy.optimize import lsq_linear
 from scipy.sparse import csc_matrix
 
 from bench.qp_workloads import QP
@@ -62,6 +65,28 @@ def regression(seed):
     return padded(A.T @ A, -A.T @ b, rows, lower, upper)
 
 
+def lifted(seed, shape=(20, N)):
+    """Least squares with the raw table among the rows: min ½‖r‖² with Ax − r = b, x in a box."""
+    (m, n), table = shape, raw_tables.table(seed, shape)
+    A, b, inf = table.A, table.b, np.full(n, np.inf)
+    size = 10 ** (3 * table.level - 1) * np.linalg.norm(b) / np.linalg.norm(A, axis=0)
+    lower, upper = [(-inf, inf), (0 * size, inf), (-size, size)][seed % 3]
+    P, rows = np.diag(np.arange(n + m) >= n), np.block([[A, -np.eye(m)], [np.eye(n, n + m)]])
+    return QP(1.0 * P, np.zeros(n + m), rows, np.r_[b, lower], np.r_[b, upper])
+
+
+def lifted_optimum(problem, n=N):
+    """By SciPy's bounded least squares, or with no bounds by a projection."""
+    problem = problem.astype(float)
+    A, b, bounds = problem.A[:-n, :n], problem.lower[:-n], (problem.lower[-n:], problem.upper[-n:])
+    if np.isinf(bounds).all():
+        Q, _ = np.linalg.qr(raw_tables._times(A, raw_tables._basis(A)))
+        return ((b - Q @ (Q.T @ b)) ** 2).sum() / 2
+    d, unit = np.linalg.norm(A, axis=0), np.linalg.norm(b)
+    scaled = [side * d / unit for side in bounds]
+    return lsq_linear(A / d, b / unit, scaled, method="bvls", tol=1e-14).cost * unit**2
+
+
 def in_mixed_units(seed, dtype):
     """A member of a family, and the same with units of its own for the variables, rows and cost."""
     rng = np.random.default_rng(seed)
@@ -95,7 +120,9 @@ def l1_ball_jacobian(p, radius=1.0):
 
 
 def objective(problem, x):
-    P, q, x = (np.asarray(part).astype(np.longdouble) for part in (*problem[:2], x))
+    """Exact, since the terms of a Gram matrix can cancel by more than any float's digits."""
+    exact = np.vectorize(lambda value: Fraction(*value.as_integer_ratio()), otypes=[object])
+    P, q, x = (exact(np.asarray(part).astype(np.longdouble)) for part in (*problem[:2], x))
     return float(x @ (P @ x / 2 + q))
 
 

@@ -35,9 +35,38 @@ def test_a_converged_regression_is_right_and_no_other_is_worse_than_zero(batch, 
         else:
             # Only a Gram matrix that has lost a curvature to rounding excuses a stall.
             P = problem.P / np.sqrt(np.outer(*[np.diag(problem.P).astype(float)] * 2))
-            assert np.linalg.eigvalsh(P)[0] < 100 * np.finfo(dtype).eps, seed
+            assert np.linalg.eigvalsh(P)[0] < 2 * np.finfo(dtype).eps, seed
             assert status == Status.STALLED, seed
             assert value <= 0 or (problem.lower > 0).any(), seed
+
+
+@pytest.mark.parametrize(
+    ("dtype", "chosen"),
+    [
+        ("float32", [8, 176, 260, 344, 559, 592, 790, 1352]),
+        ("float64", [4, 88, 116, 172, 228, 256]),
+    ],
+)
+def test_a_gram_matrix_that_is_definite_by_a_rounding_or_two_is_solved(dtype, chosen):
+    problems = [cases.regression(seed).astype(dtype) for seed in np.resize(chosen, COUNT)]
+    for problem, x in zip(problems, qp(*cases.stacked(problems)).check().x, strict=True):
+        best = cases.improved(problem, x)
+        assert cases.objective(problem, x) - best <= raw_tables.PROMISE[dtype] * abs(best)
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+def test_a_raw_table_among_the_rows_is_solved_and_never_called_infeasible(dtype):
+    # Each kind of table with each kind of bound. The last two have huge, dependent columns.
+    chosen = [*range(3 * len(raw_tables.KINDS)), 25, 46, 60, 85, 100, 130, 721, 6, 342]
+    problems = [cases.lifted(seed).astype(dtype) for seed in chosen]
+    solution = jax.device_get(qp(*cases.stacked(problems)))
+    for seed, problem, x, status in zip(chosen, problems, solution.x, solution.status, strict=True):
+        if dtype == "float32" and seed in chosen[-2:] and status == Status.STALLED:
+            continue
+        best, promise = cases.lifted_optimum(problem), raw_tables.PROMISE[dtype]
+        assert status == Status.CONVERGED, seed
+        assert cases.objective(problem, x) == pytest.approx(best, rel=promise), seed
+        assert cases.violation(problem, x) <= promise, seed
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -31,9 +31,11 @@ _NEAR_FLOOR, _PATIENCE_NEAR, _PATIENCE_FAR = 100, 8, 100
 _PATIENCE_CLOSE = 30
 # An interior point with a larger error than this is no help to the next phase.
 _PROMISING = 1e-2
+# A run that creeps leaves steps for the phases before and after it, once it has had a fair share.
+_SPARED, _LEAST_BUDGET = 1500, 2000
 
 
-class _Careful(Phase):
+class Careful(Phase):
     private = True
     pooling = loop.Pooling(drain=True, cpu_width=1)
 
@@ -66,7 +68,7 @@ class _Careful(Phase):
         return bounded(found, *tree.where(close, measured, unknown))
 
 
-class Interior(_Careful):
+class Interior(Careful):
     """One round of interior-point steps, of which the last is a solve on the active rows.
 
     Where ADMM has found those rows, only the solve is left. A start whose residuals are already
@@ -127,7 +129,7 @@ class _Run(NamedTuple):
     begun: jax.Array
 
 
-class Multipliers(_Careful):
+class Multipliers(Careful):
     """Rounds that each solve one subproblem, unless that takes more Newton steps than a burst.
 
     The first round takes no step, and only bounds the error of the point that it is given.
@@ -135,7 +137,11 @@ class Multipliers(_Careful):
 
     burst = 40
     patience = _PATIENCE_FAR
-    pooling = _Careful.pooling._replace(rare=True)
+    pooling = Careful.pooling._replace(rare=True)
+
+    def __init__(self, data: Data, options: Options):
+        super().__init__(data, options)
+        self.budget = jnp.maximum(options.max_iter - _SPARED, _LEAST_BUDGET)
 
     def enter(self, state: QPState, best: Point) -> _Run:
         x, z, y = self.scale(state)

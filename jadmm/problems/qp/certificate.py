@@ -13,8 +13,8 @@ from jadmm.problems.qp.data import Data
 
 #: The default rtol, in float32 and in float64.
 TOLERANCES = 1e-4, 1e-9
-# The default atol leaves room for this many roundings.
-_FLOOR = 8
+#: The default atol leaves room for this many roundings.
+FLOOR = 8
 #: Merits. That of a point is at most zero, unless it may be worse than the start.
 COLD_MERIT, _WORSE, _BOUNDED = 1, 2, -1000
 
@@ -104,7 +104,7 @@ def certify(
     least = jnp.where(least > 0, least, jnp.where(cost_unit > 0, cost_unit, 1))
     # The point's own terms count only as far as the bounds force it away from zero.
     forced = jnp.minimum(x_terms + slackness_terms, len(x) ** 2 * forced)
-    floor = data.eps * least + _FLOOR * half * (forced + y_terms)
+    floor = data.eps * least + FLOOR * half * (forced + y_terms)
 
     # Near a bound of zero a row's terms vanish, so it borrows from the move that would matter.
     moved = jnp.maximum((least + gap_size) * reach[0], jnp.sqrt(least + gap_size) * reach[1])
@@ -114,16 +114,16 @@ def certify(
     if options.atol is None:
         # Data in small units must not pass for solved.
         atol = 1e-5 if single else 1e-9
-        row_atol, dual_atol = atol + _FLOOR * half, atol * _up_to_one(cost_unit)
-        primal_atol = atol * _up_to_one(bound_unit) + _FLOOR * primal_noise
-        gap_atol = dual_atol + _FLOOR * gap_noise
+        row_atol, dual_atol = atol + FLOOR * half, atol * _up_to_one(cost_unit)
+        primal_atol = atol * _up_to_one(bound_unit) + FLOOR * primal_noise
+        gap_atol = dual_atol + FLOOR * gap_noise
     else:
         violation = jnp.maximum(violation - options.atol, 0)
         row_atol, primal_atol, dual_atol, gap_atol = 0, options.atol, options.atol, options.atol
     errors = (
         Error(jnp.max(violation / own), 1, 0, row_atol),
         Error(primal + primal_noise, primal_size, 0, primal_atol),
-        Error(dual + dual_noise, dual_size, _FLOOR * dual_noise, dual_atol),
+        Error(dual + dual_noise, dual_size, FLOOR * dual_noise, dual_atol),
         Error(gap + gap_noise, gap_size, 0, gap_atol),
     )
 

@@ -163,11 +163,14 @@ def polished(data: Data, x: jax.Array, y: jax.Array, side: jax.Array) -> tuple[j
         return x + dx, y + rho * data.D(dx)
 
     x, y = loop.repeat(_REFINEMENTS, refine, (x, jnp.where(active, y, 0)))
-    # A variable on a simple bound can meet it exactly, which matters when the bound is zero.
-    pins = (active & simple_rows(data.A)).astype(x.dtype)
-    pinned = rmatvec(data.A * data.A, pins)
-    x = jnp.where(pinned > 0, rmatvec(data.A, pins * bound) / pinned, x)
-    return x, jnp.where(y * side < 0, 0, y)
+    return pinned(data.A, active, bound, x), jnp.where(y * side < 0, 0, y)
+
+
+def pinned(A: jax.Array, active: jax.Array, bound: jax.Array, x: jax.Array) -> jax.Array:
+    """x exactly on its active simple bounds, which matters when one is zero."""
+    pins = (active & simple_rows(A)).astype(x.dtype)
+    squares = rmatvec(A * A, pins)
+    return jnp.where(squares > 0, rmatvec(A, pins * bound) / squares, x)
 
 
 def _softness(data: Data) -> float:

@@ -10,7 +10,7 @@ from jadmm.driver import Cases, Certificate, Equation, Phase, Problem, Report
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.loop import record
-from jadmm.problems.qp import derivative, excess
+from jadmm.problems.qp import derivative, excess, rebased
 from jadmm.problems.qp.admm import Admm
 from jadmm.problems.qp.careful import Interior, Multipliers
 from jadmm.problems.qp.certificate import COLD_MERIT, TOLERANCES, Point, bounded, certify
@@ -84,7 +84,9 @@ class QP(Problem):
 
     def phases(self, options: Options) -> tuple[Phase, ...]:
         data, common, shared = self.data, self.common, self.common is not None
-        careful = Interior(data, options, shared), Multipliers(data, options)
+        careful: tuple[Phase, ...] = Interior(data, options, shared), Multipliers(data, options)
+        if len(data.q) <= rebased.LARGEST:
+            careful += (rebased.Rebased(data, options),)
         if options.rho is not None:
             return Admm(data, options, shared), *careful
         quick = [Quick(data, options, common, room) for room in rooms(data.A, shared)]

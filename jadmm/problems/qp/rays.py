@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jadmm.linalg import tree
+from jadmm.linalg import precise, tree
 from jadmm.linalg.products import dot, matvec, rmatvec
 from jadmm.problems.qp.data import Data
 
@@ -17,6 +17,15 @@ def normalised(ray: jax.Array) -> jax.Array:
     return ray / jnp.where(size > 0, size, 1)
 
 
+def cancels(defect: jax.Array, M: jax.Array, ray: jax.Array, slack: float) -> jax.Array:
+    """Whether what is left of M·ray is small beside the entries that a unit ray meets in its row.
+
+    Equilibration can leave a whole row tiny, and that row still forbids the ray.
+    """
+    entries = jnp.max(jnp.where(ray[None] != 0, jnp.abs(M), 0), axis=1)
+    return jnp.all(jnp.abs(defect) <= slack * entries)
+
+
 def proves_infeasible(data: Data, ray: jax.Array, x: jax.Array) -> jax.Array:
     """Whether Aᵀ·ray = 0 and Σ rayᵢ·boundᵢ < 0, for an admissible unit ray and scaled data.
 
@@ -25,7 +34,7 @@ def proves_infeasible(data: Data, ray: jax.Array, x: jax.Array) -> jax.Array:
     """
     defect, pressure = jnp.abs(rmatvec(data.A, ray)), ray * data.bound(ray)
     doubt = _REACH * dot(defect, jnp.abs(x)) + _slack(data) * jnp.sum(jnp.abs(pressure))
-    return (jnp.max(defect) <= _slack(data)) & (tree.total(pressure) < -doubt)
+    return cancels(defect, data.A.T, ray, _slack(data)) & (tree.total(pressure) < -doubt)
 
 
 def proves_unbounded(data: Data, ray: jax.Array, y: jax.Array) -> jax.Array:
@@ -37,11 +46,11 @@ def proves_unbounded(data: Data, ray: jax.Array, y: jax.Array) -> jax.Array:
     flat = jnp.max(jnp.abs(matvec(P, ray))) <= _slack(data) * jnp.max(jnp.abs(P))
     # Where a Gram matrix has lost its curvature to rounding, the slope is faint.
     clean = jnp.where(jnp.abs(ray) > _slack(data), ray, 0)
-    curvature = dot(clean, matvec(P, clean))
+    curvature = dot(clean, precise.matmul(P, clean))
     terms = dot(jnp.abs(clean), matvec(jnp.abs(P), jnp.abs(clean)))
-    flat &= curvature <= 4 * data.eps * terms
+    flat &= curvature <= data.eps * terms
     doubt += jnp.where(terms > 0, _REACH * data.eps**0.5 * dot(jnp.abs(q), jnp.abs(ray)), 0)
-    return flat & (jnp.max(defect) <= _slack(data)) & (dot(q, ray) < -doubt)
+    return flat & cancels(defect, A, ray, _slack(data)) & (dot(q, ray) < -doubt)
 
 
 def is_feasible(data: Data, x: jax.Array) -> jax.Array:
