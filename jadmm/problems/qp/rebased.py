@@ -75,25 +75,31 @@ class Basis(NamedTuple):
         factors = factors.at[0].multiply(unit[:, None])
         return cls(P, gain[:, None] * A, eps * matmul(T.T, T), factors, gain, size)
 
-    def slope(self, data: Data, x: jax.Array, y: jax.Array) -> jax.Array:
-        """The gradient in u of the Lagrangian at x and y."""
+    def pose(self, data: Data, x: jax.Array, y: jax.Array) -> Data:
+        """The damped problem in u around x, with the pull of y counted in its cost."""
         terms, amounts = jnp.column_stack([data.P, data.A.T, data.q]), jnp.r_[x, y, 1]
-        # Two floats hold the slope, since T magnifies the rounding of one.
-        slope = precise.matvec(terms, amounts)
-        slope = jnp.stack([slope, precise.matvec(terms, amounts, -slope)])
-        slope, _ = lax.scan(lambda v, T: (_precisely(v, T), None), slope, self.factors)
-        return slope.sum(0) / self.size
 
-    def pose(self, data: Data, x: jax.Array) -> Data:
-        """The damped problem in u, around x."""
+        def part(found: jax.Array, _: None) -> Pair:
+            rest = precise.matvec(terms, amounts, -found)
+            return rest, rest
+
+        # Two floats hold the slope, since T magnifies the rounding of one.
+        slope = lax.scan(part, 0 * x, length=2)[1]
+        slope, _ = lax.scan(lambda v, T: (_precisely(v, T), None), slope, self.factors)
         bounds = jnp.stack([data.lower, data.upper])
         room = jax.vmap(precise.matvec, (None, None, 0))(data.A, -x, jnp.nan_to_num(bounds))
         bounds = jnp.where(jnp.isinf(bounds), bounds, self.gain[None] * room)
-        return Data(self.P + self.damping, self.slope(data, x, 0 * self.gain), self.A, *bounds)
+        return Data(self.P + self.damping, slope.sum(0) / self.size, self.A, *bounds)
 
     def move(self, u: jax.Array) -> jax.Array:
         """Tu."""
         return lax.scan(lambda u, T: (matvec(T, u), None), u, self.factors, reverse=True)[0]
+
+
+class _Centre(NamedTuple):
+    x: jax.Array
+    y: jax.Array
+    objective: jax.Array  # Infinite before the first round.
 
 
 class Rebased(Careful):
@@ -102,38 +108,41 @@ class Rebased(Careful):
     burst, idle_limit = 48, 6
     pooling = Careful.pooling._replace(rare=True)
 
-    def enter(self, state: QPState, best: Point) -> Pair:
+    def enter(self, state: QPState, best: Point) -> _Centre:
         x, _, y = self.scale(state)
-        return x, y
+        return _Centre(x, y, jnp.full_like(state.sigma, jnp.inf))
 
-    def advance(self, start: Pair, best: Point, turn: loop.Round) -> Advance:
-        (x, y), data, units = start, self.scaled, self.units
+    def advance(self, start: _Centre, best: Point, turn: loop.Round) -> Advance:
+        (x, y, before), data, units = start, self.scaled, self.units
         basis = Basis.around(data, x, y)
-        local, y_unit = basis.pose(data, x), basis.gain * basis.size
+        local, y_unit = basis.pose(data, x, 0 * y), basis.gain * basis.size
         at = multipliers.begin(0 * x, local.clip(0 * y), y / y_unit, jnp.ones_like(y))
         at = turn.repeat(lambda at: multipliers.step(local, at), at)
 
         # A trace of the damping keeps the rounding in a null direction from passing for a slope.
         P, one = basis.P + data.eps**0.5 * basis.damping, jnp.ones_like(basis.size)
         error, change = excess.by_newton_step(local._replace(P=P), (P, one), at.x, at.y)
-        reached = _objective(data, x) + basis.size * change
         x, y = _refined(data, basis, x + basis.move(at.x), at.y * y_unit)
-        answer, cost = _rounded(data, x, y, reached)
-        error, objective = basis.size * error + cost, _objective(data, answer)
+        points, objectives, costs = _roundings(data, x, y)
+        costs += jnp.abs(objectives - (before + basis.size * change))
+        searched = (costs[1] < costs[0] / 2) & (costs[0] > data.eps**0.55 * jnp.abs(objectives[0]))
+        answer, objective, cost = (
+            jnp.where(searched, *v[::-1]) for v in (points, objectives, costs)
+        )
         found = certify(self.data, answer * units.x, y * units.y, best.ceiling, self.options)
         # That floor allows for plain sums of n² terms, and these were precise.
         assert found.excess is not None
         found = found._replace(excess=found.excess._replace(floor=found.excess.floor / len(x) ** 2))
-        measures = tree.scale(units.y[0] * units.z[0], (error, objective))
-        return Advance((x, y), bounded(found, *measures))
+        measures = tree.scale(units.y[0] * units.z[0], (basis.size * error + cost, objective))
+        return Advance(_Centre(x, y, objectives[0]), bounded(found, *measures))
 
     def adapt(
-        self, state: Pair, found: Certificate, turn: loop.Round, watch: Watch
-    ) -> tuple[Pair, jax.Array]:
+        self, state: _Centre, found: Certificate, turn: loop.Round, watch: Watch
+    ) -> tuple[_Centre, jax.Array]:
         # Residuals that fail at their floor were given a tolerance that no basis can meet.
         return state, found.point.close | (found.hint.roundings > FLOOR)
 
-    def leave(self, state: Pair, entered: QPState) -> QPState:
+    def leave(self, state: _Centre, entered: QPState) -> QPState:
         return entered
 
 
@@ -141,27 +150,24 @@ def _refined(data: Data, basis: Basis, x: jax.Array, y: jax.Array) -> Pair:
     """Cancel what is left of the dual residual, since it is judged in the user's own variables."""
     active, bound = data.equal | (y != 0), _pressed(data, y)
     x, room = interior.pinned(data.A, active, bound, x), jnp.where(active, 0 * y, jnp.inf)
-    held = Data(basis.P + basis.damping, basis.slope(data, x, y), basis.A, -room, room)
+    held = basis.pose(data, x, y)._replace(lower=-room, upper=room)
     u, change = interior.polished(held, 0 * x, 0 * y, 0 * y)
     x = interior.pinned(data.A, active, bound, x + basis.move(u))
     moved = y + change * basis.gain * basis.size
     return x, jnp.where(data.equal | (jnp.sign(moved) == jnp.sign(y)), moved, 0)
 
 
-def _rounded(data: Data, x: jax.Array, y: jax.Array, reached: jax.Array) -> Pair:
-    """x or a better rounding of it, and what its misses of the rows and of `reached` cost."""
-
-    def miss(x: jax.Array) -> jax.Array:
-        return precise.matvec(data.A, x, -_pressed(data, y))
-
-    def cost(x: jax.Array) -> jax.Array:
-        return dot(jnp.abs(y), jnp.abs(miss(x))) + jnp.abs(_objective(data, x) - reached)
-
+def _roundings(data: Data, x: jax.Array, y: jax.Array) -> tuple[jax.Array, ...]:
+    """x and another rounding of it, their objectives, and what their misses of the rows cost."""
+    both, plus = jnp.vstack([data.P, data.A]), jnp.r_[2 * data.q, -_pressed(data, y)]
     weights = jnp.where(y == 0, 0, power_of_two(jnp.abs(y)))
-    both = jnp.stack([x, lattice.compensated(weights[:, None] * data.A, x, weights * miss(x))])
-    costs = jax.vmap(cost)(both)
-    needed = (costs[1] < costs[0] / 2) & (costs[0] > data.eps**0.55 * jnp.abs(reached))
-    return tree.where(needed, (both[1], costs[1]), (x, costs[0]))
+
+    def measure(x: jax.Array, _: None) -> tuple[jax.Array, tuple]:
+        slope, miss = jnp.split(precise.matvec(both, x, plus), [len(x)])
+        found = x, precise.matmul(slope, x) / 2, dot(jnp.abs(y), jnp.abs(miss))
+        return lattice.compensated(weights[:, None] * data.A, x, weights * miss), found
+
+    return lax.scan(measure, x, length=2)[1]
 
 
 def _pressed(data: Data, y: jax.Array) -> jax.Array:
@@ -170,7 +176,3 @@ def _pressed(data: Data, y: jax.Array) -> jax.Array:
 
 def _precisely(rows: jax.Array, T: jax.Array) -> jax.Array:
     return jax.vmap(precise.matvec, (None, 0))(T.T, rows)
-
-
-def _objective(data: Data, x: jax.Array) -> jax.Array:
-    return precise.matmul(precise.matvec(data.P, x, 2 * data.q), x) / 2
