@@ -111,6 +111,10 @@ class Problem(Module):
         """The default relative tolerance, in float32 if `single`."""
         return self.tolerances[not single]
 
+    def tolerance(self, options: Options, dtype: jnp.dtype) -> chex.Numeric:
+        """The user's rtol, or the default."""
+        return self.rtol(dtype == jnp.float32) if options.rtol is None else options.rtol
+
     def faults(self) -> Cases:
         """What is wrong with the data, other than the NaN and infinities that were screened."""
         return ()

@@ -66,7 +66,8 @@ def start(
     )
     opening = opening._replace(proofs=(*faults, *opening.proofs))
     watch = Watch.start(opening.primal.dtype)
-    status, _ = judge(opening, watch, False, options, _rtol(problem, options, watch), 2)
+    rtol = problem.tolerance(options, watch.least.dtype)
+    status, _ = judge(opening, watch, False, options, rtol, 2)
     iterations = jnp.int32(0)
     spacing = problem.spacing or min(phase.burst for phase in phases)
     history = record.blank_history(options.recorded, spacing, _entry(opening, iterations))
@@ -119,7 +120,7 @@ def _round(
         turn = turn._replace(steps=steps, iterations=last.iterations + steps)
     least = jnp.where(jnp.isnan(last.best.rank), jnp.inf, last.best.rank)
     noise = 4 * jnp.finfo(least.dtype).eps * jnp.abs(jnp.minimum(found.rank, least))
-    rtol = _rtol(problem, options, watch)
+    rtol = problem.tolerance(options, watch.least.dtype)
     status, watch = judge(found, watch, found.rank + noise < least, options, rtol, phase.settle)
     running = record.is_running(status)
     broken = jnp.isnan(found.primal + found.dual + found.rank)
@@ -138,10 +139,6 @@ def _round(
         stays &= watch.idle < phase.idle_limit
     state = tree.where(running, adapted, state)
     return Progress(state, best, status, turn.iterations, history), watch, stays
-
-
-def _rtol(problem: Problem, options: Options, watch: Watch) -> chex.Numeric:
-    return problem.rtol(watch.least.dtype == jnp.float32) if options.rtol is None else options.rtol
 
 
 def _entry(found: Certificate, iterations: jax.Array) -> History:

@@ -118,7 +118,7 @@ class MethodProblem(driver.Problem):
 
     def phases(self, options: inputs.Options) -> tuple[Steps]:
         dtype = tree.dtype(self.x0)
-        rtol = self.rtol(dtype == jnp.float32) if options.rtol is None else options.rtol
+        rtol = self.tolerance(options, dtype)
         return (Steps(self.method, self.curved, options, rtol, dtype),)
 
     def report(self, point: chex.ArrayTree) -> Report:

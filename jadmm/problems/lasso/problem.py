@@ -107,7 +107,7 @@ class Lasso(Problem):
         if options.rho is not None:
             budget = jnp.where(options.max_iter < 2 * _FIXED_STEPS, 2, 1) * _FIXED_STEPS
             return Steady(scaled, options, budget), *finish
-        rtol = self.rtol(self.b.dtype == jnp.float32) if options.rtol is None else options.rtol
+        rtol = self.tolerance(options, self.b.dtype)
         if loop.platform() != "cpu":
             return Quick(scaled, options, rtol), *finish
         ladder: list[Phase] = [pivots.Pivots(scaled, options, size) for size in sizes]

@@ -113,7 +113,7 @@ class RebasedNewton(Phase):
     ) -> _Steps:
         """Step until the errors meet the tolerance, or have stayed at their floor."""
         options = self.options
-        rtol = self.fit.rtol(at.x.dtype == jnp.float32) if options.rtol is None else options.rtol
+        rtol = self.fit.tolerance(options, at.x.dtype)
 
         def step(last: _Steps) -> _Steps:
             at = multipliers.step(local, last.at)

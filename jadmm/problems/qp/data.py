@@ -52,6 +52,10 @@ class Data(NamedTuple):
         """The bound that each multiplier presses on, or zero where it is zero."""
         return jnp.where(y > 0, self.upper, jnp.where(y < 0, self.lower, 0))
 
+    def pressed(self, y: jax.Array) -> jax.Array:
+        """`bound`, and the value of each equality whatever its multiplier."""
+        return jnp.where(self.equal, self.upper, self.bound(y))
+
     def admissible(self, y: jax.Array) -> jax.Array:
         """y without the entries that press on an infinite bound."""
         return jnp.where(jnp.isinf(self.bound(y)), 0, y)

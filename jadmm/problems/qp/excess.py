@@ -49,8 +49,8 @@ def by_newton_step(data: Data, factored: Pair, x: jax.Array, y: jax.Array) -> Pa
     The data and `factored` come from `equilibrate`. The step divides by curvatures as small as a
     rounding, so its residual needs extra digits.
     """
-    (P, q, A, _, upper), eps, (shape, size) = data, data.eps, factored
-    bound = jnp.where(data.equal, upper, data.bound(y))
+    (P, q, A, _, _), eps, (shape, size) = data, data.eps, factored
+    bound = data.pressed(y)
     residual = _product(jnp.hstack([shape, A.T]), jnp.concatenate([size * x, y]), q)
     slack = _product(A, x, -bound)
     objective = (dot(x, residual + q) - dot(y, bound + slack)) / 2

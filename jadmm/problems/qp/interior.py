@@ -152,7 +152,7 @@ def estimate(data: Data, limit: jax.Array) -> Estimate:
 def polished(data: Data, x: jax.Array, y: jax.Array, side: jax.Array) -> tuple[jax.Array, ...]:
     """The x and y near those given that are optimal if the rows on a `side` are the active ones."""
     active = data.equal | (side != 0)
-    bound = jnp.where(data.equal, data.upper, data.bound(side))
+    bound = data.pressed(side)
     rho = jnp.where(active, x.dtype.type(1 / _softness(data)), 0)
     factor = penalised_factor(data.P, data.A, rho, _softness(data))
 

@@ -151,8 +151,7 @@ def _round(
     point = x + dx, held + factors.put(jnp.zeros_like(held), end * scale)
 
     def refine(at: Pair) -> Pair:
-        bound = jnp.where(data.equal, data.upper, data.bound(point[1]))
-        rhs = data.stationarity(*at), data.D(at[0]) - bound
+        rhs = data.stationarity(*at), data.D(at[0]) - data.pressed(point[1])
         return tree.sub(at, solve_kkt(metric, factors, data.A, on_rows, rhs))
 
     def refined() -> Pair:

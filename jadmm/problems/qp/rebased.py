@@ -16,8 +16,8 @@ from jadmm.driver import Advance, Certificate, Watch, positive_or_one
 from jadmm.linalg import lapack, precise, tree
 from jadmm.linalg.precise import power_of_two
 from jadmm.linalg.products import dot, matmul, matvec, rmatvec
-from jadmm.methods import lattice, multipliers
-from jadmm.problems.qp import excess, interior
+from jadmm.methods import multipliers
+from jadmm.problems.qp import excess, interior, rounding
 from jadmm.problems.qp.careful import Careful
 from jadmm.problems.qp.certificate import FLOOR, Point, bounded, certify
 from jadmm.problems.qp.data import Data, symmetric
@@ -123,18 +123,13 @@ class Rebased(Careful):
         P, one = basis.P + data.eps**0.5 * basis.damping, jnp.ones_like(basis.size)
         error, change = excess.by_newton_step(local._replace(P=P), (P, one), at.x, at.y)
         x, y = _refined(data, basis, x + basis.move(at.x), at.y * y_unit)
-        points, objectives, costs = _roundings(data, x, y)
-        costs += jnp.abs(objectives - (before + basis.size * change))
-        searched = (costs[1] < costs[0] / 2) & (costs[0] > data.eps**0.55 * jnp.abs(objectives[0]))
-        answer, objective, cost = (
-            jnp.where(searched, *v[::-1]) for v in (points, objectives, costs)
-        )
+        answer, objective, cost, centre = rounding.best(data, x, y, before + basis.size * change)
         found = certify(self.data, answer * units.x, y * units.y, best.ceiling, self.options)
         # That floor allows for plain sums of n² terms, and these were precise.
         assert found.excess is not None
         found = found._replace(excess=found.excess._replace(floor=found.excess.floor / len(x) ** 2))
         measures = tree.scale(units.y[0] * units.z[0], (basis.size * error + cost, objective))
-        return Advance(_Centre(x, y, objectives[0]), bounded(found, *measures))
+        return Advance(_Centre(x, y, centre), bounded(found, *measures))
 
     def adapt(
         self, state: _Centre, found: Certificate, turn: loop.Round, watch: Watch
@@ -148,30 +143,13 @@ class Rebased(Careful):
 
 def _refined(data: Data, basis: Basis, x: jax.Array, y: jax.Array) -> Pair:
     """Cancel what is left of the dual residual, since it is judged in the user's own variables."""
-    active, bound = data.equal | (y != 0), _pressed(data, y)
+    active, bound = data.equal | (y != 0), data.pressed(y)
     x, room = interior.pinned(data.A, active, bound, x), jnp.where(active, 0 * y, jnp.inf)
     held = basis.pose(data, x, y)._replace(lower=-room, upper=room)
     u, change = interior.polished(held, 0 * x, 0 * y, 0 * y)
     x = interior.pinned(data.A, active, bound, x + basis.move(u))
     moved = y + change * basis.gain * basis.size
     return x, jnp.where(data.equal | (jnp.sign(moved) == jnp.sign(y)), moved, 0)
-
-
-def _roundings(data: Data, x: jax.Array, y: jax.Array) -> tuple[jax.Array, ...]:
-    """x and another rounding of it, their objectives, and what their misses of the rows cost."""
-    both, plus = jnp.vstack([data.P, data.A]), jnp.r_[2 * data.q, -_pressed(data, y)]
-    weights = jnp.where(y == 0, 0, power_of_two(jnp.abs(y)))
-
-    def measure(x: jax.Array, _: None) -> tuple[jax.Array, tuple]:
-        slope, miss = jnp.split(precise.matvec(both, x, plus), [len(x)])
-        found = x, precise.matmul(slope, x) / 2, dot(jnp.abs(y), jnp.abs(miss))
-        return lattice.compensated(weights[:, None] * data.A, x, weights * miss), found
-
-    return lax.scan(measure, x, length=2)[1]
-
-
-def _pressed(data: Data, y: jax.Array) -> jax.Array:
-    return jnp.where(data.equal, data.upper, data.bound(y))
 
 
 def _precisely(rows: jax.Array, T: jax.Array) -> jax.Array:

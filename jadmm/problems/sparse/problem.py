@@ -83,7 +83,7 @@ class SparseFit(Terms, Problem):
         return self.judged(state, options.atol)
 
     def phases(self, options: Options) -> tuple[Phase, ...]:
-        rtol = self.rtol(self.b.dtype == jnp.float32) if options.rtol is None else options.rtol
+        rtol = self.tolerance(options, self.b.dtype)
         return newton.phases(self, options, rtol)
 
     def report(self, point: Point) -> Report:
