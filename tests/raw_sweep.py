@@ -12,6 +12,7 @@ import numpy as np
 
 import jadmm
 from tests import raw_tables as raw
+from tests.problems import qp_cases
 
 #: The verdicts that keep the promise.
 HONEST = {"solved", "stalled", "max_iter"}
@@ -24,6 +25,23 @@ def _ready_made(name, tables, dtype, resampled=False):
     extras = {"intercept": True, "sample_weight": counts} if resampled else {}
     solution = getattr(jadmm, name)(*data, *groups, **extras)
     return raw.verdicts(name, data, solution, counts=counts), solution.iterations
+
+
+def _qp(tables, dtype):
+    problems = [qp_cases.lifted(table, k % 3).astype(dtype) for k, table in enumerate(tables)]
+    solution, promise = (
+        jax.device_get(jadmm.qp(*qp_cases.stacked(problems))),
+        raw.PROMISE[dtype.name],
+    )
+    found = []
+    for table, problem, x, status in zip(
+        tables, problems, solution.x, solution.status, strict=True
+    ):
+        best, met = qp_cases.lifted_optimum(problem), qp_cases.violation(problem, x) <= promise
+        value = qp_cases.objective(problem, x) if met else np.inf
+        allowed = promise * best + np.finfo(dtype).eps * (table.b @ table.b)
+        found.append(raw.verdict(status, value, best, allowed, start=np.inf))
+    return found, solution.iterations
 
 
 FIVE = (
@@ -40,7 +58,7 @@ RESAMPLED = {
     f"{name}+": functools.partial(_ready_made, name, resampled=True)
     for name in ("lasso", "group_lasso", "sparse_logistic", "least_absolute_deviations")
 }
-SOLVERS |= RESAMPLED
+SOLVERS |= RESAMPLED | {"qp": _qp}
 
 
 def main():

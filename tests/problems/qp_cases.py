@@ -65,19 +65,22 @@ def regression(seed):
     return padded(A.T @ A, -A.T @ b, rows, lower, upper)
 
 
-def lifted(seed, shape=(20, N)):
-    """Least squares with the raw table among the rows: min ½‖r‖² with Ax − r = b, x in a box."""
-    (m, n), table = shape, raw_tables.table(seed, shape)
+def lifted(table, bounds):
+    """Least squares with the raw table among the rows: min ½‖r‖² with Ax − r = b.
+
+    x is free, non-negative or in a box, for `bounds` of 0, 1 or 2.
+    """
+    m, n = table.A.shape
     A, b, inf = table.A, table.b, np.full(n, np.inf)
     size = 10 ** (3 * table.level - 1) * np.linalg.norm(b) / np.linalg.norm(A, axis=0)
-    lower, upper = [(-inf, inf), (0 * size, inf), (-size, size)][seed % 3]
+    lower, upper = [(-inf, inf), (0 * size, inf), (-size, size)][bounds]
     P, rows = np.diag(np.arange(n + m) >= n), np.block([[A, -np.eye(m)], [np.eye(n, n + m)]])
     return QP(1.0 * P, np.zeros(n + m), rows, np.r_[b, lower], np.r_[b, upper])
 
 
-def lifted_optimum(problem, n=N):
+def lifted_optimum(problem):
     """By SciPy's bounded least squares, or with no bounds by a projection."""
-    problem = problem.astype(float)
+    problem, n = problem.astype(float), np.sum(np.diag(problem.P) == 0)
     A, b, bounds = problem.A[:-n, :n], problem.lower[:-n], (problem.lower[-n:], problem.upper[-n:])
     if np.isinf(bounds).all():
         Q, _ = np.linalg.qr(raw_tables._times(A, raw_tables._basis(A)))

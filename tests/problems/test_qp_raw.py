@@ -57,8 +57,25 @@ def test_a_gram_matrix_that_is_definite_by_a_rounding_or_two_is_solved(dtype, ch
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def test_a_raw_table_among_the_rows_is_solved_and_never_called_infeasible(dtype):
     # Each kind of table with each kind of bound. The last two have huge, dependent columns.
-    chosen = [*range(3 * len(raw_tables.KINDS)), 25, 46, 60, 85, 100, 130, 721, 6, 342]
-    problems = [cases.lifted(seed).astype(dtype) for seed in chosen]
+    chosen = [
+        *range(3 * len(raw_tables.KINDS)),
+        25,
+        46,
+        60,
+        85,
+        100,
+        130,
+        153,
+        354,
+        445,
+        721,
+        6,
+        342,
+    ]
+    problems = [
+        cases.lifted(raw_tables.table(seed, (20, cases.N)), seed % 3).astype(dtype)
+        for seed in chosen
+    ]
     solution = jax.device_get(qp(*cases.stacked(problems)))
     for seed, problem, x, status in zip(chosen, problems, solution.x, solution.status, strict=True):
         if dtype == "float32" and seed in chosen[-2:] and status == Status.STALLED:

@@ -46,6 +46,13 @@ def test_a_fit_that_plain_rounding_would_spoil_is_solved(shape, seeds):
     assert set(SOLVERS["least_absolute_deviations"](tables, np.dtype("float32"))[0]) == {"solved"}
 
 
+def test_a_pursuit_whose_newton_steps_cycle_is_solved():
+    tables = [
+        raw.table(seed, raw.WIDE, "units") for seed in [1880, 1904, 2370, 3244, 4359, 5085, 5103]
+    ]
+    assert set(SOLVERS["basis_pursuit"](2 * tables, np.dtype("float32"))[0]) == {"solved"}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_many_tables_in_float64(name):

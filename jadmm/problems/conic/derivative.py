@@ -1,15 +1,12 @@
 """The equation through which a cone program's answer is differentiated."""
 
-import chex
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.tree_util import Partial
 
 from jadmm import loop
 from jadmm.driver import Equation, Report
 from jadmm.driver.equation import batched_like
-from jadmm.linalg import tree
+from jadmm.implicit.refinement import refined
 from jadmm.linalg.products import matvec, rmatvec
 from jadmm.problems.conic import newton
 from jadmm.problems.conic.data import Data, Point
@@ -43,22 +40,13 @@ def _solve(data: Data, point: Pair, rhs: Pair) -> Pair:
         at, target = data.product.split(-(point[1] + data.image(point[0]))), rhs[::-1]
         solve = newton.solver(data, at, 1)
 
-        def refine(state: tuple[chex.ArrayTree, ...]) -> tuple[chex.ArrayTree, ...]:
-            move, residual, error, _, steps = state
-            dx, dv = move = tree.add(move, solve(residual))
+        def apply(move: Pair) -> Pair:
+            dx, dv = move
             ds = data.product.apply(lambda slope: slope, at, dv)
-            reached = matvec(data.A, dx) + ds, data.bent(dx) + rmatvec(data.A, ds - dv)
-            residual = tree.sub(target, reached)
-            return move, residual, tree.norm(residual), error, steps + 1
+            return matvec(data.A, dx) + ds, data.bent(dx) + rmatvec(data.A, ds - dv)
 
-        def improving(state: tuple[chex.ArrayTree, ...]) -> jax.Array:
-            _, _, error, before, steps = state
-            going = (error > data.eps**0.75) & (error < 0.9 * before) & (steps < _REFINEMENTS)
-            return (steps == 0) | going
-
-        infinite = jnp.asarray(jnp.inf, data.q.dtype)
-        start = (tree.zeros_like(rhs), target, infinite, infinite, jnp.int32(0))
-        dx, dv = lax.while_loop(improving, refine, loop.varying(start))[0]
+        floor = data.eps**0.75
+        (dx, dv), _ = refined(apply, solve, target, floor=floor, rate=0.9, limit=_REFINEMENTS)
         return dx, -dv - matvec(data.A, dx)
 
     return loop.when(True, direct, rhs, scratch=2 * n * (m + n))

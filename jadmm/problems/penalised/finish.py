@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import loop
-from jadmm.driver import Advance, Error, Phase
+from jadmm.driver import Advance, Certificate, Error, Phase, Watch
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.methods import multipliers
@@ -19,6 +19,9 @@ from jadmm.problems.penalised.fit import Fit
 from jadmm.problems.penalised.problem import Penalised
 from jadmm.problems.penalised.rebased import Rebased
 from jadmm.problems.penalised.terms import Point
+
+# The steps without progress after which the method of multipliers starts afresh where it is.
+_CYCLE = 24
 
 
 def of_fit(fit: Fit, options: Options) -> tuple[Phase, ...]:
@@ -44,6 +47,13 @@ class Newton(Phase):
         problem, state = self.problem, multipliers.step(self.problem, state)
         found = problem.polished(*problem.evaluate(SplitState(*state[:4])))
         return Advance(state, problem.examine(*found))
+
+    def adapt(
+        self, state: Iterate, found: Certificate, turn: loop.Round, watch: Watch
+    ) -> tuple[Iterate, bool]:
+        # A large rho can turn rounding into a cycle, which a milder subproblem breaks.
+        due = (watch.idle > 0) & (watch.idle % _CYCLE == 0)
+        return tree.where(due, multipliers.begin(*state[:3], jnp.sqrt(state.rho)), state), True
 
     def leave(self, state: Iterate, entered: SplitState) -> SplitState:
         # A warm start begins with ADMM again, so it wants ADMM's rho.

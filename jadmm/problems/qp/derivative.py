@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Callable
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jadmm import loop
 from jadmm.driver import Equation, Report
+from jadmm.implicit.refinement import refined
 from jadmm.linalg import lapack, tree
 from jadmm.linalg.equilibrate import geometric, inverse_root
 from jadmm.linalg.products import dot, matmul, matvec, rmatvec
@@ -146,20 +146,5 @@ def _solve_kkt(P: jax.Array, A: jax.Array, rows: Rows, rhs: Pair) -> Pair:
 def _refined(
     apply: Callable[[Pair], Pair], nearly: Callable[[Pair], Pair], target: Pair
 ) -> tuple[Pair, jax.Array]:
-    """Solve ``apply(w) = target`` by a map that `nearly` does, and give the residual's norm."""
-    eps = float(jnp.finfo(target[0].dtype).eps)
-
-    def refine(state: tuple[chex.ArrayTree, ...]) -> tuple[chex.ArrayTree, ...]:
-        w, residual, error, _, steps = state
-        w = tree.add(w, nearly(residual))
-        residual = tree.sub(target, apply(w))
-        return w, residual, tree.norm(residual), error, steps + 1
-
-    def improving(state: tuple[chex.ArrayTree, ...]) -> jax.Array:
-        _, _, error, before, steps = state
-        return (steps == 0) | ((error > 32 * eps) & (error < before / 2) & (steps < _REFINEMENTS))
-
-    infinite = jnp.asarray(jnp.inf, target[0].dtype)
-    start = (tree.zeros_like(target), target, infinite, infinite, jnp.int32(0))
-    w, _, error, _, _ = lax.while_loop(improving, refine, loop.varying(start))
-    return w, error
+    floor = 32 * float(jnp.finfo(target[0].dtype).eps)
+    return refined(apply, nearly, target, floor=floor, rate=0.5, limit=_REFINEMENTS)
