@@ -9,6 +9,7 @@ from jadmm.problems.qp import qp
 from tests import raw_tables
 from tests.problems import qp_cases as cases
 from tests.problems.qp_cases import COUNT
+from tests.raw_sweep import SOLVERS
 from tests.reference import assert_close
 
 DTYPES = ["float32", "float64"]
@@ -84,6 +85,12 @@ def test_a_raw_table_among_the_rows_is_solved_and_never_called_infeasible(dtype)
         assert status == Status.CONVERGED, seed
         assert cases.objective(problem, x) == pytest.approx(best, rel=promise), seed
         assert cases.violation(problem, x) <= promise, seed
+
+
+@pytest.mark.slow
+def test_a_wide_raw_table_that_fits_exactly_is_solved_in_float32():
+    tables = [raw_tables.table(seed, raw_tables.WIDE) for seed in (120, 7, 92, 90, 112, 167)]
+    assert set(SOLVERS["qp"](tables, np.dtype("float32"))[0]) == {"solved"}
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

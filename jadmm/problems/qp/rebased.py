@@ -49,8 +49,8 @@ class Basis(NamedTuple):
     @classmethod
     def around(cls, data: Data, x: jax.Array, y: jax.Array) -> Self:
         """The basis that suits equilibrated data near x and its multipliers."""
-        (P, q, A, _, upper), eps, n = data, data.eps, len(x)
-        size = power_of_two(jnp.abs(dot(x, matvec(P, x))) + jnp.abs(dot(q, x)))
+        (P, _, A, _, upper), eps, n = data, data.eps, len(x)
+        size = power_of_two(_size(data, x))
         terms = jnp.where(data.equal, matvec(jnp.abs(A), jnp.abs(x)) + jnp.abs(upper), 0)
         stiff, eye = jnp.where(terms > 0, 1 / terms, 0), jnp.eye(n, dtype=x.dtype)
         # Each variable's own size, or the move that the objective or an equality would notice.
@@ -105,7 +105,7 @@ class _Centre(NamedTuple):
 class Rebased(Careful):
     """Rounds of the method of multipliers, each in a `Basis` around the last one's end."""
 
-    burst, idle_limit = 48, 6
+    burst, settle, idle_limit = 48, 1, 6
     pooling = Careful.pooling._replace(rare=True)
 
     def enter(self, state: QPState, best: Point) -> _Centre:
@@ -139,6 +139,14 @@ class Rebased(Careful):
 
     def leave(self, state: _Centre, entered: QPState) -> QPState:
         return entered
+
+
+def _size(data: Data, x: jax.Array) -> jax.Array:
+    """The objective's terms, and where they vanish, one rounding of the cost of reaching a bound."""
+    curvature = jnp.diagonal(data.P)
+    reach = matvec(jnp.abs(data.A), jnp.where(curvature > 0, lax.rsqrt(curvature), 0))
+    forced = jnp.max(jnp.where(reach > 0, data.clip(0 * reach) / reach, 0) ** 2)
+    return jnp.abs(dot(x, matvec(data.P, x))) + jnp.abs(dot(data.q, x)) + data.eps * forced
 
 
 def _refined(data: Data, basis: Basis, x: jax.Array, y: jax.Array) -> Pair:
