@@ -142,7 +142,7 @@ class Rebased(Careful):
 
 
 def _size(data: Data, x: jax.Array) -> jax.Array:
-    """The objective's terms, and where they vanish, one rounding of the cost of reaching a bound."""
+    """The objective's terms, plus one rounding of the cost of reaching a bound."""
     curvature = jnp.diagonal(data.P)
     reach = matvec(jnp.abs(data.A), jnp.where(curvature > 0, lax.rsqrt(curvature), 0))
     forced = jnp.max(jnp.where(reach > 0, data.clip(0 * reach) / reach, 0) ** 2)
