@@ -77,6 +77,13 @@ def triangular_inverse(lower: jax.Array) -> jax.Array:
     return jnp.block([[first, jnp.zeros_like(first)], [between, last]])[:n, :n]
 
 
+def damped_factor(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """An L with LLᵀ a few roundings above a matrix whose diagonal is near 1, and L⁻¹."""
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    lower = cholesky(matrix + 4 * len(matrix) ** 0.5 * jnp.finfo(matrix.dtype).eps * eye)
+    return lower, solve_triangular(lower, eye, lower=True)
+
+
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The rising eigenvalues, and the eigenvectors as columns. It reads only the lower triangle."""
     vectors, values = _factor(_eigh, 5)(lax.stop_gradient(matrix))

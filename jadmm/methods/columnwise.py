@@ -12,7 +12,7 @@ from jax import lax
 
 from jadmm import loop
 from jadmm.linalg import precise, tree
-from jadmm.linalg.lapack import cholesky, cholesky_solve, solve_triangular
+from jadmm.linalg.lapack import cholesky, cholesky_solve, damped_factor
 from jadmm.linalg.products import matmul, matvec
 from jadmm.methods import lattice
 from jadmm.methods.pivoting import Tableau, descend
@@ -49,7 +49,7 @@ def sweep(S: jax.Array, bound: jax.Array, X: jax.Array, y: jax.Array) -> jax.Arr
 
 def inverse(S: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     """(S + y)⁻¹ and log det(S + y), whatever the condition, or NaN unless the sum is definite."""
-    rough = _damped_factor(S, y)[1]
+    rough = damped_factor(S + y)[1]
     rest = cholesky(matmul(rough, _times(S, y, rough.T)))
     X = matmul(rough.T, cholesky_solve(rest, rough))
     return (X + X.T) / 2, 2 * jnp.sum(jnp.log(jnp.diagonal(rest) / jnp.diagonal(rough)))
@@ -63,7 +63,7 @@ def rounded(S: jax.Array, y: jax.Array, X: jax.Array) -> tuple[jax.Array, ...]:
     Returns:
         That X, a matrix similar to (S + y)X − I, and the norm of that matrix's own rounding.
     """
-    n, (L, rough) = len(S), _damped_factor(S, y)
+    n, (L, rough) = len(S), damped_factor(S + y)
 
     def misfit(X: jax.Array) -> jax.Array:
         # In this basis it is nearly symmetric, so the sum of its eigenvalues' squares is accurate.
@@ -81,13 +81,6 @@ def rounded(S: jax.Array, y: jax.Array, X: jax.Array) -> tuple[jax.Array, ...]:
     searched = X, misfit(X)
     noise = n * jnp.finfo(X.dtype).eps ** 2 * tree.norm(X) * tree.norm(rough)
     return *tree.where(tree.norm(searched[1]) < tree.norm(plain[1]), searched, plain), noise
-
-
-def _damped_factor(S: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """An L with LLᵀ a few roundings above S + y, and its inverse."""
-    eye = jnp.eye(len(S), dtype=S.dtype)
-    L = cholesky(S + y + 4 * len(S) ** 0.5 * jnp.finfo(S.dtype).eps * eye)
-    return L, solve_triangular(L, eye, lower=True)
 
 
 def _times(S: jax.Array, y: jax.Array, right: jax.Array, plus: chex.Numeric = 0) -> jax.Array:

@@ -5,6 +5,7 @@ An instance on which that crawls goes on by exact steps, a column at a time.
 
 from typing import Any, ClassVar, NamedTuple, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,7 +119,7 @@ class GraphicalLasso(SplitProblem):
         return tree.vdot(self._bound(z != 0) - y * jnp.sign(z), jnp.abs(z))
 
     def _certificate(
-        self, before: SplitState, state: SplitState, point: _Point, gap: jax.Array, doubt: Any
+        self, before: SplitState, state: SplitState, point: _Point, gap: jax.Array, doubt: jax.Array
     ) -> Certificate:
         x, z, y, rho = state
         n, eps, W = len(z), jnp.finfo(z.dtype).eps, self.S + y
@@ -235,7 +236,9 @@ class Sweeps(Phase):
         return last.split
 
 
-def _misfit(W: jax.Array, z: jax.Array, excess: jax.Array, definite: Any = False) -> jax.Array:
+def _misfit(
+    W: jax.Array, z: jax.Array, excess: jax.Array, definite: chex.Numeric = False
+) -> jax.Array:
     """A bound on Σ(λ − 1 − log λ) over the eigenvalues of Wz, given `excess` similar to Wz − I.
 
     That is the gap where ⟨y, z⟩ is z's penalty. Near the answer, a bound by Σ(λ − 1)² keeps the

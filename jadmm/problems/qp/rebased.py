@@ -63,8 +63,7 @@ class Basis(NamedTuple):
             P, rows = matrices
             H = P + matmul(rows.T * weights[None], weights[:, None] * rows)
             d = 1 / power_of_two(jnp.sqrt(jnp.abs(jnp.diagonal(H))))
-            lower = lapack.cholesky(H * jnp.outer(d, d) + 4 * n**0.5 * eps * eye)
-            factor = lapack.solve_triangular(lower, eye, lower=True).T
+            factor = lapack.damped_factor(H * jnp.outer(d, d))[1].T
             P, rows = jnp.split(precise.matmul(jnp.vstack(matrices) * d[None], factor), [n])
             return (symmetric(precise.matmul(factor.T, d[:, None] * P)), rows), d[:, None] * factor
 
@@ -75,8 +74,8 @@ class Basis(NamedTuple):
         factors = factors.at[0].multiply(unit[:, None])
         return cls(P, gain[:, None] * A, eps * matmul(T.T, T), factors, gain, size)
 
-    def pose(self, data: Data, x: jax.Array, y: jax.Array) -> Data:
-        """The damped problem in u around x, with the pull of y counted in its cost."""
+    def pose(self, data: Data, x: jax.Array, y: jax.Array, bounds: Pair) -> Data:
+        """The damped problem in u around x, within `bounds`, and with y's pull in its cost."""
         terms, amounts = jnp.column_stack([data.P, data.A.T, data.q]), jnp.r_[x, y, 1]
 
         def part(found: jax.Array, _: None) -> Pair:
@@ -86,10 +85,14 @@ class Basis(NamedTuple):
         # Two floats hold the slope, since T magnifies the rounding of one.
         slope = lax.scan(part, 0 * x, length=2)[1]
         slope, _ = lax.scan(lambda v, T: (_precisely(v, T), None), slope, self.factors)
+        return Data(self.P + self.damping, slope.sum(0) / self.size, self.A, *bounds)
+
+    def bounds(self, data: Data, x: jax.Array) -> Pair:
+        """The user's bounds, as the rows here see them from x."""
         bounds = jnp.stack([data.lower, data.upper])
         room = jax.vmap(precise.matvec, (None, None, 0))(data.A, -x, jnp.nan_to_num(bounds))
-        bounds = jnp.where(jnp.isinf(bounds), bounds, self.gain[None] * room)
-        return Data(self.P + self.damping, slope.sum(0) / self.size, self.A, *bounds)
+        lower, upper = jnp.where(jnp.isinf(bounds), bounds, self.gain[None] * room)
+        return lower, upper
 
     def move(self, u: jax.Array) -> jax.Array:
         """Tu."""
@@ -115,7 +118,7 @@ class Rebased(Careful):
     def advance(self, start: _Centre, best: Point, turn: loop.Round) -> Advance:
         (x, y, before), data, units = start, self.scaled, self.units
         basis = Basis.around(data, x, y)
-        local, y_unit = basis.pose(data, x, 0 * y), basis.gain * basis.size
+        local, y_unit = basis.pose(data, x, 0 * y, basis.bounds(data, x)), basis.gain * basis.size
         at = multipliers.begin(0 * x, local.clip(0 * y), y / y_unit, jnp.ones_like(y))
         at = turn.repeat(lambda at: multipliers.step(local, at), at)
 
@@ -153,7 +156,7 @@ def _refined(data: Data, basis: Basis, x: jax.Array, y: jax.Array) -> Pair:
     """Cancel what is left of the dual residual, since it is judged in the user's own variables."""
     active, bound = data.equal | (y != 0), data.pressed(y)
     x, room = interior.pinned(data.A, active, bound, x), jnp.where(active, 0 * y, jnp.inf)
-    held = basis.pose(data, x, y)._replace(lower=-room, upper=room)
+    held = basis.pose(data, x, y, (-room, room))
     u, change = interior.polished(held, 0 * x, 0 * y, 0 * y)
     x = interior.pinned(data.A, active, bound, x + basis.move(u))
     moved = y + change * basis.gain * basis.size
