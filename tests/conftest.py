@@ -7,18 +7,18 @@ import pytest
 import jadmm
 
 # The tests are small, so nearly all their time is compilation, which these flags cut threefold.
-# JADMM_OPTIMISE=1 tests the code that users get.
+# JADMM_OPTIMISE=1 tests the code that users get, dispatched as it is for them.
 if not os.environ.get("JADMM_OPTIMISE"):
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
     if jax.__version__.startswith("0.10."):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+    # A test's own jitted function reads NumPy arrays in place, and some tests then spoil theirs.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 # Tests run with x64 on, so every float32 test also shows that float32 stays float32.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# A running program reads NumPy arrays in place, and tests spoil theirs between two calls.
-jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 @pytest.fixture(scope="session")

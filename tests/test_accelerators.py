@@ -48,7 +48,7 @@ def faults(fn, platform, *shapes):
     with jadmm.tuning(platform=platform):
         # Export itself raises on a host callback, and on an operation that the platform lacks.
         text = jax.export.export(fn, platforms=[platform])(*arguments).mlir_module()
-        jaxpr = fn.trace(*arguments).jaxpr.jaxpr
+        jaxpr = fn.trace(*arguments).jaxpr
     products = re.findall(r"= stablehlo\.(?:dot|convolution).*", text)
     found = {
         "float64": list(float64_steps(jaxpr)),

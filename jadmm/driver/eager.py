@@ -1,16 +1,15 @@
 """A call outside `jit`, which can look at its results as they come.
 
-It runs the phases as programs of their own, so one that no instance needs is never compiled. On
-CPU it also splits the batch over the cores. The answers are those of the one traced program.
+It runs the phases as programs of their own, so one that no instance needs is never compiled. It
+rounds the batch up to a standard size, and on a CPU splits it over the cores. The answers are those
+of the one traced program.
 """
 
-import functools
 import math
 from typing import Any
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jadmm import inputs
@@ -18,11 +17,12 @@ from jadmm.driver import program
 from jadmm.driver.program import NO_PHASE, Packed, Plan
 from jadmm.driver.progress import Progress
 from jadmm.inputs import Options
-from jadmm.loop import cores
+from jadmm.loop import cores, programs
 
-_stage = jax.jit(program.stage, static_argnums=(0, 1), donate_argnums=5)
 # With a shared factor of side n, up to n/4 instances are faster whole than split.
 _SIDE_PER_INSTANCE = 4
+# A batch that is not split is copied to round it up, unless it has more entries than this.
+_MOST_COPIED = 2**24
 
 
 def applies(plan: Plan, args: chex.ArrayTree) -> bool:
@@ -36,34 +36,47 @@ def applies(plan: Plan, args: chex.ArrayTree) -> bool:
 
 
 def solve(plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, options: Options) -> Packed:
-    """`program.whole`, a phase at a time."""
+    """`program.whole`, a phase at a time. Nothing is still running when it returns."""
     batches = plan.batches(data, warm)
-    shape = inputs.batch_shape(**batches)
+    split = _split(plan, data, warm, batches)
     given = list(zip((*data, warm), batches.values(), strict=True))
-    entries = sum(
-        np.size(leaf) // max(math.prod(own), 1)
-        for arg, own in given
-        for leaf in jax.tree.leaves(arg)
-    )
-    split = cores.Split.of(shape, entries, (data, warm))
-    if len(split.starts) == 1 or _mostly_set_up(plan, data, batches, math.prod(shape)):
-        ended, number = None, 0
-        while number != NO_PHASE:
-            ended, number, packed = _stage_and_finish(plan, number, data, warm, options, ended)
-            number = int(number)
-        return packed
+    calls = []
+    for share in split.shares:
+        *own_data, own_warm = (split.part(arg, batch, share) for arg, batch in given)
+        calls.append((own_data, own_warm, options, split.wanted(share)))
 
-    parts = [[split.part(arg, own, start) for arg, own in given] for start in split.starts]
-    progress: list[Any] = [None] * len(parts)
-    numbers = [0] * len(parts)
+    progress: list[Any] = [None] * len(calls)
+    solutions: list[Any] = [None] * len(calls)
+    numbers = [0] * len(calls)
     with cores.Threads() as threads:
         while (number := min(numbers)) != NO_PHASE:
             due = [k for k, own in enumerate(numbers) if own == number]
-            calls = [(parts[k][:-1], parts[k][-1], options, progress[k]) for k in due]
-            for k, call in zip(due, threads.launch(_stage, (plan, number), calls), strict=True):
-                progress[k], following = call.result()
+            arguments = [(*calls[k], progress[k]) for k in due]
+            if len(calls) == 1:
+                results = [jax.block_until_ready(_stage(plan, number, *arguments[0]))]
+            else:
+                results = [
+                    run.result() for run in threads.launch(_stage, (plan, number), arguments)
+                ]
+            for k, result in zip(due, results, strict=True):
+                progress[k], following, solutions[k] = result
                 numbers[k] = int(following)
-    return _finish(plan, split, data, options, progress)
+        return split.joined(solutions, threads.map)
+
+
+def _split(
+    plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, batches: dict[str, tuple]
+) -> cores.Split:
+    shape = inputs.batch_shape(**batches)
+    count = cores.standard(math.prod(shape))
+    sizes = [sum(map(np.size, jax.tree.leaves(arg))) for arg in (*data, warm)]
+    copies = [max(math.prod(batch), 1) for batch in batches.values()]
+    entries = sum(size // own for size, own in zip(sizes, copies, strict=True))
+    parts = cores.worth(count, entries, (data, warm))
+    if parts > 1 and not _mostly_set_up(plan, data, batches, count):
+        return cores.Split.of(shape, parts, rounded=True)
+    batched = sum(size for size, own in zip(sizes, copies, strict=True) if own > 1)
+    return cores.Split.of(shape, 1, rounded=batched <= _MOST_COPIED)
 
 
 def _mostly_set_up(
@@ -77,25 +90,16 @@ def _mostly_set_up(
     return _SIDE_PER_INSTANCE * count <= max(min(np.shape(matrix)[-2:]) for matrix in matrices)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=5)
-def _stage_and_finish(
+@programs.jit(static=2, donates_last=True)
+def _stage(
     plan: Plan,
     number: int,
     data: list[chex.ArrayTree],
     warm: chex.ArrayTree,
     options: Options,
+    wanted: jax.Array,
     progress: Progress | None,
 ) -> tuple[Progress, jax.Array, Packed]:
-    progress, following = program.stage(plan, number, data, warm, options, progress)
+    """`program.stage`, and the solution in case no other phase is needed."""
+    progress, following = program.stage(plan, number, data, warm, options, wanted, progress)
     return progress, following, program.finish(plan, data, options, progress)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _finish(
-    plan: Plan,
-    split: cores.Split,
-    data: list[chex.ArrayTree],
-    options: Options,
-    parts: list[Progress],
-) -> Packed:
-    return program.finish(plan, data, options, split.joined(parts, jnp.concatenate))

@@ -1,6 +1,5 @@
 """The compiled program: broadcast, run the phases, blank failures and attach the derivative."""
 
-import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -17,9 +16,9 @@ from jadmm.driver.problem import Problem, Report
 from jadmm.driver.progress import Progress, start, through
 from jadmm.inputs import Options
 from jadmm.linalg import tree
-from jadmm.loop import mesh, record
+from jadmm.loop import mesh, programs, record
 from jadmm.pytree import Module, static
-from jadmm.solution import Solution
+from jadmm.solution import Solution, Status
 
 NO_PHASE = 1000
 
@@ -49,8 +48,12 @@ class Plan(NamedTuple):
             else np.shape(value)[: np.ndim(value) - role.ndim]
             for role, value in zip(self.roles, data, strict=True)
         }
-        leaves = [] if self.roles[0].ndim is None else jax.tree.leaves(warm)
-        return found | {"warm_start": min(map(np.shape, leaves), key=len, default=())}
+        return found | {"warm_start": () if self.roles[0].ndim is None else _leading_axes(warm)}
+
+
+def _leading_axes(state: chex.ArrayTree) -> tuple[int, ...]:
+    """The batch's shape, in a pytree that has a single number for each instance."""
+    return min(map(np.shape, jax.tree.leaves(state)), key=len, default=())
 
 
 class Packed(Module):
@@ -85,7 +88,7 @@ class Packed(Module):
         return self.replace(arrays=arrays)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@programs.jit(static=1)
 def whole(plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, options: Options) -> Packed:
     """Every phase, and the derivative."""
 
@@ -128,21 +131,29 @@ def stage(
     data: list[chex.ArrayTree],
     warm: chex.ArrayTree,
     options: Options,
+    wanted: jax.Array,
     progress: Progress | None,
 ) -> tuple[Progress, jax.Array]:
-    """One phase, and the number of the next that some instance needs, or `NO_PHASE`."""
+    """One phase, and the number of the next that some `wanted` instance needs, or `NO_PHASE`."""
 
-    def instance(one: _Instance, progress: Progress | None) -> tuple[Progress, jax.Array]:
+    def instance(
+        one: _Instance, carried: tuple[jax.Array, Progress | None]
+    ) -> tuple[Progress, jax.Array]:
+        wanted, progress = carried
         problem, options = one.problem.prepare(one.shared or 0), one.options
         phases = problem.phases(options)
-        progress = progress or start(problem, phases, options, one.warm, one.finite)
+        if progress is None:
+            progress = start(problem, phases, options, one.warm, one.finite)
+            # An instance that only fills up the batch has ended, so no phase takes it.
+            status = jnp.where(wanted, progress.status, Status.INVALID.value)
+            progress = progress._replace(status=status)
         progress = through(phases[number], problem, options, progress)
         following = jnp.int32(NO_PHASE)
         for k in reversed(range(number + 1, len(phases))):
             following = jnp.where(progress.needs(phases[k], options), k, following)
         return progress, following
 
-    progress, following = _for_each(instance, plan, data, warm, options, progress)
+    progress, following = _for_each(instance, plan, data, warm, options, (wanted, progress))
     return progress, jnp.min(following, initial=NO_PHASE)
 
 
@@ -155,7 +166,7 @@ def finish(plan: Plan, data: list[chex.ArrayTree], options: Options, progress: P
     return _for_each(instance, plan, data, None, options, progress)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@programs.jit(static=1)
 def on_mesh(
     plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, options: Options
 ) -> Packed:
@@ -186,12 +197,12 @@ def _for_each(
     data: list[chex.ArrayTree],
     warm: chex.ArrayTree,
     options: Options,
-    *progress: Progress | None,
+    *carried: chex.ArrayTree,
 ) -> Any:
-    """Map ``fn(instance, *progress)`` over the batch."""
+    """Map ``fn(instance, *carried)`` over the batch, all of whose axes `carried` has."""
     named, matrices = plan.batches(data, warm), plan.kind.matrices
     inputs.batch_shape(**named)
-    batches = [*named.values(), *(() if p is None else p.status.shape for p in progress)]
+    batches = [*named.values(), *(_leading_axes(own) for own in carried)]
     count, own = (math.prod(np.broadcast_shapes(*some)) for some in (batches, batches[:matrices]))
     shared = None if matrices and count <= 1 else max(count // max(own, 1) - 1, 0)
     options = tree.cast(lax.stop_gradient(options), plan.dtype)
@@ -207,7 +218,7 @@ def _for_each(
         one = _Instance(problem, own[:matrices], shared, finite, warm, options, magnitude)
         return fn(one, *rest)
 
-    args = loop.varying((*tree.cast((*data, warm), plan.dtype), *progress))
+    args = loop.varying((*tree.cast((*data, warm), plan.dtype), *carried))
     with jax.default_matmul_precision("highest"):
         return loop.broadcast(instance, args, batches)
 

@@ -67,7 +67,8 @@ def solve(
     warm = jax.tree.map(lambda a: inputs.convert(a, dtype) if tree.is_float(a) else a, warm)
     roles = tuple(program.Role(name, *argument[1:4]) for name, argument in arguments.items())
     plan = program.Plan(kind, roles, tuple(structure.items()), dtype)
-    if mesh.explicit_mesh((data, warm, options)):
-        return program.on_mesh(plan, data, warm, options).unpacked()
-    run = eager.solve if eager.applies(plan, (data, warm, options)) else program.whole
-    return run(plan, data, warm, options).unpacked()
+    on_mesh = mesh.explicit_mesh((data, warm, options))
+    if not on_mesh and eager.applies(plan, (data, warm, options)):
+        return eager.solve(plan, data, warm, options).unpacked()
+    run = program.on_mesh if on_mesh else program.whole
+    return run(plan, *tree.snapshot((data, warm)), options).unpacked()

@@ -4,8 +4,10 @@ import functools
 import operator
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jadmm.linalg.products import dot
 
@@ -78,3 +80,8 @@ def is_float(leaf: Any) -> bool:
 def cast(x: Any, to: Any) -> Any:
     """Convert the floating-point leaves to a dtype. Integers may be indices, so they stay."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, to) if is_float(leaf) else leaf, x)
+
+
+def snapshot(values: chex.ArrayTree) -> chex.ArrayTree:
+    """A copy of NumPy's arrays. A program may read them after the call that started it returns."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, values)

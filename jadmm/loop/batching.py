@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Jaxpr
 
 
 def hoist(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
@@ -17,13 +18,20 @@ def hoist(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[
     values that are batched but not differentiated.
     """
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+    jaxpr, structure = without_constants(traced), jax.tree.structure(shapes)
 
     def closed(constants: Sequence[Any], *args: Any) -> Any:
-        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
+        results = jax.core.eval_jaxpr(jaxpr, (), *constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(structure, results)
 
     return closed, list(traced.consts)
+
+
+def without_constants(traced: Any) -> Jaxpr:
+    """What `jax.make_jaxpr` returned, taking its constants as arguments and keeping none."""
+    arguments = [*traced.constvars, *traced.invars]
+    names = traced.debug_info.with_unknown_names()
+    return Jaxpr([], arguments, traced.outvars, traced.eqns, traced.effects, names)
 
 
 def varying(tree: Any) -> Any:

@@ -1,7 +1,8 @@
-"""Parts of a batch, side by side on a CPU's cores.
+"""Parts of a batch, of a few standard lengths, side by side on a CPU's cores.
 
 XLA runs a loop of small kernels on one core, and two loops in one program in turn. Two runs of a
-program, from two threads, do use two cores.
+program, from two threads, do use two cores. A part is as long as the next standard length, so that
+batches of nearby sizes share its program.
 """
 
 import math
@@ -11,58 +12,113 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jadmm import target
+from jadmm.loop.programs import Jitted
 
 # A part must hold this many entries, counting shared ones for each instance, to repay its thread.
 _LEAST_ENTRIES = 2**17
 # Parts of this many instances keep a call of any size quick to interrupt.
 _MOST_INSTANCES = 2**16
-# XLA reads an array in place only if it is aligned, as a multiple of this many numbers is.
-_ALIGNMENT = 16
+# XLA reads an array in place only if it starts at a multiple of this many bytes.
+_ALIGNMENT = 64
+# Up to this size a batch is rounded up by at most a half, and past it by at most an eighth.
+_SMALL_BATCH = 256
+
+
+def standard(size: int) -> int:
+    """The least standard length that holds `size` instances: 1, 2, 3, 4, 6, 8, 12, 16 and so on."""
+    octave = 1 << max(size - 1, 1).bit_length() - 1
+    step = max(octave // (2 if size <= _SMALL_BATCH else 8), 1)
+    return size + -size % step
 
 
 class Split(NamedTuple):
-    """Equal parts along one of a batch's `rank` axes. The last may overlap the one before."""
+    """Parts of one `length` along an axis of a batch. Each answers for its share of the axis.
 
-    rank: int
+    A part is filled up with its neighbour's instances, or with copies of its own, which cannot be
+    slow or invalid anew.
+    """
+
+    shape: tuple[int, ...]
     axis: int
-    starts: tuple[int, ...]
+    shares: tuple[range, ...]
     length: int
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], entries: int, arrays: chex.ArrayTree) -> "Split":
-        """Split a batch whose instances each read `entries` numbers, if that is worth it."""
-        count = math.prod(shape)
-        cores = min(target.cores(), count * entries // _LEAST_ENTRIES)
-        if cores < 2 or count < 2 or not _at_hand(arrays):
-            return cls(len(shape), 0, (0,), 0)
+    def of(cls, shape: tuple[int, ...], cores: int, rounded: bool) -> "Split":
+        """Split a batch over `cores`, into parts of a standard length if `rounded`."""
+        if not math.prod(shape) > 1:
+            return cls(shape, 0, (range(shape[0] if shape else 0),), shape[0] if shape else 0)
         # Parts of an outer axis are contiguous, and leave whole what inner axes share.
-        axis = next((k for k, size in enumerate(shape) if size >= cores), int(np.argmax(shape)))
+        wide = (k for k, size in enumerate(shape) if size >= max(cores, 2))
+        axis = next(wide, int(np.argmax(shape)))
         size = shape[axis]
-        length = math.ceil(size / (cores * math.ceil(count / cores / _MOST_INSTANCES)))
-        length += -length % _ALIGNMENT if length > 8 * _ALIGNMENT else 0
-        return cls(len(shape), axis, (*range(0, size - length, length), size - length), length)
+        turns = math.ceil(math.prod(shape) / cores / _MOST_INSTANCES) if cores > 1 else 1
+        count = min(cores * turns, size)
+        length = math.ceil((standard(size) if rounded else size) / count)
+        shares = (range(size * k // count, size * (k + 1) // count) for k in range(count))
+        return cls(shape, axis, tuple(shares), length)
 
-    def part(self, arg: chex.ArrayTree, batch: tuple[int, ...], start: int) -> chex.ArrayTree:
-        """A view of an argument whose leaves have the leading axes `batch`."""
-        axis = self.axis - self.rank + len(batch)
-        if axis < 0 or batch[axis] == 1:
+    @property
+    def is_whole(self) -> bool:
+        """Whether the one part is the batch itself."""
+        return len(self.shares) == 1 and len(self.shares[0]) == self.length
+
+    def part(self, arg: chex.ArrayTree, batch: tuple[int, ...], share: range) -> chex.ArrayTree:
+        """What a part takes of an argument whose leaves have the leading axes `batch`."""
+        axis = self.axis - len(self.shape) + len(batch)
+        if self.is_whole or axis < 0 or batch[axis] == 1:
             return arg
-        index = (slice(None),) * axis + (slice(start, start + self.length),)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], arg)
+        start, size = self._start(share), self.shape[self.axis]
+        fits = self.length <= size
+        chosen = slice(start, start + self.length) if fits else np.arange(self.length) % size
+        index = (*[slice(None)] * axis, chosen)
+        return jax.tree.map(lambda leaf: _cheap_to_index(leaf)[index], arg)
 
-    def joined(self, parts: Sequence[chex.ArrayTree], concatenate: Callable) -> chex.ArrayTree:
-        """The results of the parts as one, by NumPy's or JAX's `concatenate`."""
-        ends = [*self.starts[1:], self.starts[-1] + self.length]
-        before = (slice(None),) * self.axis
-        kept = [(*before, slice(end - at)) for at, end in zip(self.starts, ends, strict=True)]
+    def wanted(self, share: range) -> np.ndarray:
+        """Which of a part's instances it answers for."""
+        if self.is_whole:
+            return np.ones(self.shape, bool)
+        wanted = np.zeros(
+            (*self.shape[: self.axis], self.length, *self.shape[self.axis + 1 :]), bool
+        )
+        wanted[self._own(share)] = True
+        return wanted
 
-        def join(*leaves: jax.Array) -> jax.Array:
-            return concatenate([leaf[k] for leaf, k in zip(leaves, kept, strict=True)], self.axis)
+    def joined(self, parts: Sequence[chex.ArrayTree], for_each: Callable = map) -> chex.ArrayTree:
+        """The results of the parts as one. `for_each` may copy them side by side."""
+        if self.is_whole:
+            return parts[0]
+        if len(parts) == 1:
+            own = self._own(self.shares[0])
+            return jax.device_put(jax.tree.map(lambda leaf: _cheap_to_index(leaf)[own], parts[0]))
+        rank = len(self.shape)
+        whole = jax.tree.map(lambda a: _aligned(self.shape + a.shape[rank:], a.dtype), parts[0])
 
-        return jax.tree.map(join, *parts)
+        def copy(share: range, part: chex.ArrayTree) -> None:
+            place = (*[slice(None)] * self.axis, slice(share.start, share.stop))
+            for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                into[place] = np.asarray(leaf)[self._own(share)]
+
+        list(for_each(copy, self.shares, parts))
+        return jax.device_put(whole)
+
+    def _start(self, share: range) -> int:
+        return max(min(share.start, self.shape[self.axis] - self.length), 0)
+
+    def _own(self, share: range) -> tuple[slice, ...]:
+        start = self._start(share)
+        return *[slice(None)] * self.axis, slice(share.start - start, share.stop - start)
+
+
+def worth(count: int, entries: int, arrays: chex.ArrayTree) -> int:
+    """How many cores repay a batch of `count` instances that each read `entries` numbers."""
+    if not _at_hand(arrays):
+        return 1
+    return max(min(target.cores(), count * entries // _LEAST_ENTRIES), 1)
 
 
 class Threads(ThreadPoolExecutor):
@@ -74,11 +130,11 @@ class Threads(ThreadPoolExecutor):
     def __exit__(self, *_: object) -> None:
         self.shutdown(wait=False, cancel_futures=True)
 
-    def launch(self, fn: Any, static: tuple, calls: Sequence[tuple]) -> list[Future]:
-        """Start ``fn(*static, *args)`` for each of the `calls`, where `fn` is jitted."""
+    def launch(self, fn: Jitted, static: tuple, calls: Sequence[tuple]) -> list[Future]:
+        """Start ``fn(*static, *args)`` for each of the `calls`."""
         # JAX's settings belong to a thread, so everything that reads them happens on this one.
         calls = jax.device_put(list(calls))
-        compiled = fn.lower(*static, *calls[0]).compile()
+        compiled: Callable = fn.compiled(*static, *calls[0])
         return [self.submit(lambda a: jax.block_until_ready(compiled(*a)), args) for args in calls]
 
 
@@ -88,3 +144,16 @@ def _at_hand(arrays: chex.ArrayTree) -> bool:
     on_cpu = (device if isinstance(device, str) else device.platform) == "cpu"
     tied = [a for a in jax.tree.leaves(arrays) if isinstance(a, jax.Array) and a.committed]
     return on_cpu and all(a.devices() == {jax.local_devices()[0]} for a in tied)
+
+
+def _cheap_to_index(leaf: Any) -> Any:
+    """NumPy's view of an array in the host's memory. JAX would compile for each new index."""
+    return np.asarray(leaf) if _at_hand(leaf) or not isinstance(leaf, jax.Array) else leaf
+
+
+def _aligned(shape: tuple[int, ...], dtype: jnp.dtype) -> np.ndarray:
+    """An empty array that JAX can take over without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)

@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jadmm.loop.batching import without_constants
+
 
 class Program:
     """Solves one instance. It is hashable, to be a static argument of `jax.jit`."""
@@ -28,10 +30,9 @@ class Program:
 
     def batched(self, shared: Sequence[Any], own: Sequence[Any]) -> Any:
         """The result for each index of the leading axis of `own`."""
-        split = len(self._jaxpr.constvars)
 
         def instance(*rows: Any) -> Any:
-            return jax.core.eval_jaxpr(self._jaxpr, shared[:split], *shared[split:], *rows)
+            return jax.core.eval_jaxpr(self._jaxpr, (), *shared, *rows)
 
         return self._structure.unflatten(jax.vmap(instance)(*own))
 
@@ -39,7 +40,7 @@ class Program:
 def program(traced: tuple[Any, Any]) -> tuple[Program, list[Any]]:
     """A program and the arrays it closes over, from ``make_jaxpr(..., return_shape=True)``."""
     closed, shapes = traced
-    return Program(closed.jaxpr, jax.tree.structure(shapes)), list(closed.consts)
+    return Program(without_constants(closed), jax.tree.structure(shapes)), list(closed.consts)
 
 
 def _outline(jaxpr: Any) -> tuple[Any, ...]:
@@ -54,7 +55,7 @@ def _outline(jaxpr: Any) -> tuple[Any, ...]:
             for atom in atoms
         )
 
-    head = names(jaxpr.constvars), names(jaxpr.invars)
+    head = names(jaxpr.invars)
     body = tuple(
         (step.primitive, tuple(step.params.items()), names(step.invars), names(step.outvars))
         for step in jaxpr.eqns

@@ -10,6 +10,8 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jadmm import inputs
+from jadmm.linalg import tree
+from jadmm.loop import programs
 from jadmm.scale.program import Program, program
 
 
@@ -25,7 +27,8 @@ def shard(
     Args:
         fn: Solves one instance.
         in_axes: As for `jax.vmap`: the batch axis of each argument, or ``None`` if it is shared.
-            Keyword arguments have theirs first.
+            Keyword arguments have theirs first. A shared SciPy sparse matrix reaches `fn` as a
+            ``BCOO``, or as a dense array if `fn` cannot take that.
         mesh: The devices to use, over all of its axes. The default is `jax.devices()`, or the
             mesh of an enclosing `jax.set_mesh`, whose axes must then be ``Auto``.
 
@@ -49,9 +52,7 @@ def shard(
 
     trace = jax.make_jaxpr(instance, static_argnums=0, return_shape=True)
 
-    @functools.wraps(fn, updated=())
-    def sharded(*args: Any, **kwargs: Any) -> Any:
-        args, kwargs = jax.tree.map(_readable, (args, kwargs))
+    def traced(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Callable[[], Any]:
         leaves, structure = jax.tree.flatten((args, kwargs))
         axes, devices = _batch_axes(in_axes, args, kwargs), _devices(mesh)
         own = {i: leaves[i] for i in axes}
@@ -64,13 +65,34 @@ def shard(
         with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
             kinds = {i: _row(leaf, None) for i, leaf in shared.items()}
             solve, constants = program(trace((structure, fixed), kinds, rows))
-        return _split(
+        # The program may still be reading its arguments when the call returns.
+        common, own = tree.snapshot(([*constants, *shared.values()], own))
+        return functools.partial(
+            _split,
             solve,
             devices,
             tuple(axes.values()),
-            [_place(leaf, None, devices) for leaf in (*constants, *shared.values())],
+            [_place(leaf, None, devices) for leaf in common],
             [_place(leaf, axes[i], devices) for i, leaf in own.items()],
         )
+
+    @functools.wraps(fn, updated=())
+    def sharded(*args: Any, **kwargs: Any) -> Any:
+        kept, refusal = _with_sparse_kept(in_axes, args), None
+        if kept is not None:
+            try:
+                run = traced(*jax.tree.map(_readable, (kept, kwargs)))
+            except Exception as error:  # Few of JAX's functions take a sparse array.
+                refusal = error
+            else:
+                return run()
+        try:
+            run = traced(*jax.tree.map(_readable, (args, kwargs)))
+        except Exception as error:
+            if refusal is None:
+                raise
+            raise error from refusal
+        return run()
 
     return sharded
 
@@ -90,7 +112,7 @@ def _devices(mesh: Mesh | None) -> Any:
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@programs.jit(static=3)
 def _split(solve: Program, mesh: Any, axes: tuple[int, ...], shared: Any, own: Any) -> Any:
     own = [jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(own, axes, strict=True)]
     size = len(own[0])
@@ -147,6 +169,27 @@ def _batch_axes(in_axes: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
             "Give an argument that the batch shares None in in_axes."
         )
     return axes
+
+
+def _with_sparse_kept(in_axes: Any, args: tuple[Any, ...]) -> tuple[Any, ...] | None:
+    """The arguments with each shared SciPy matrix in JAX's format, or ``None`` if there is none."""
+    if not any(hasattr(leaf, "tocoo") for leaf in jax.tree.leaves(args)):
+        return None
+    try:
+        from jax.experimental.sparse import BCOO
+    except ImportError:
+        return None
+
+    def kept(leaf: Any) -> Any:
+        return BCOO.from_scipy_sparse(leaf.copy()) if hasattr(leaf, "tocoo") else leaf
+
+    def if_shared(axis: int | None, arg: Any) -> Any:
+        return jax.tree.map(kept, arg) if axis is None else arg
+
+    try:
+        return jax.tree.map(if_shared, in_axes, args, is_leaf=lambda axis: axis is None)
+    except ValueError:  # `_batch_axes` says what is wrong with in_axes.
+        return None
 
 
 def _readable(leaf: Any) -> Any:

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 from jadmm import inputs, target
-from jadmm.loop import cores
+from jadmm.linalg import tree
+from jadmm.loop import cores, programs
 from jadmm.scale.program import Program, program
 
-_solve = jax.jit(Program.batched, static_argnums=0)
+_solve = programs.Jitted(Program.batched, static=1)
 
 
 def stream(
@@ -53,7 +54,7 @@ def stream(
     # The new lambda makes JAX read afresh what fn closes over.
     solve, constants = program(jax.make_jaxpr(lambda *row: fn(*row), return_shape=True)(*rows))
     width = min(int(chunk_size), max(lengths[0], 1))
-    chunks = _chunks(solve, jax.device_put(constants), sources, width, progress)
+    chunks = _chunks(solve, jax.device_put(tree.snapshot(constants)), sources, width, progress)
     settings = (jax.enable_x64, jax.default_device, target.overrides, target.most_cores)
     return _under({setting: setting.value for setting in settings}, chunks)
 
@@ -79,19 +80,18 @@ def _chunks(
 
     total = sources[0].shape[0]
     entries = sum(map(np.size, constants)) + sum(math.prod(s.shape[1:]) for s in sources)
-    split, threads = cores.Split.of((width,), entries, constants), cores.Threads()
+    split = cores.Split.of((width,), cores.worth(width, entries, constants), rounded=False)
+    threads = cores.Threads()
 
     def launch(start: int) -> Callable[[], Any]:
         """Queue a chunk behind the one that is being solved, and return a way to get its result."""
         chunk = [_read(source, start, width) for source in sources]
-        if len(split.starts) == 1:
+        if split.is_whole:
             result = _solve(solve, constants, jax.device_put(chunk))
             return lambda: result
-        parts = [(constants, split.part(chunk, (width,), at)) for at in split.starts]
+        parts = [(constants, split.part(chunk, (width,), share)) for share in split.shares]
         calls = threads.launch(_solve, (solve,), parts)
-        return lambda: jax.device_put(
-            split.joined(jax.device_get([call.result() for call in calls]), np.concatenate)
-        )
+        return lambda: split.joined([call.result() for call in calls])
 
     with threads, tqdm(total=total, unit=" instances", disable=not progress) as bar:
         ahead: Any = launch(0) if total else None
@@ -116,6 +116,8 @@ def _source(array: Any) -> Any:
         raise TypeError("data must hold values, so stream cannot run under jit, vmap or grad.")
     if isinstance(array, jax.Array) or hasattr(array, "to_numpy"):
         array = np.asarray(array)
+    if hasattr(array, "tocsr") and array.ndim == 2:  # Not every sparse format can be sliced.
+        array = array.tocsr()
     lazy = all(hasattr(array, name) for name in ("shape", "dtype", "__getitem__"))
     if not (lazy and isinstance(array.dtype, np.dtype) and array.dtype.kind in "biuf"):
         array = inputs.as_array("data", array)

@@ -12,7 +12,7 @@ import jadmm
 from jadmm import target
 from jadmm.loop import cores
 from tests.contract import compilations
-from tests.reference import assert_close, planted
+from tests.reference import assert_close, lasso_gap, planted
 
 
 @pytest.fixture
@@ -104,3 +104,39 @@ def test_a_phase_is_compiled_only_once_an_instance_needs_it():
         assert not seen
         jadmm.lasso(A + 5000, b, 1.0).check()
         assert seen
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_nearby_batch_sizes_share_a_program(parts, own):
+    A, b, lam_max = planted(5, 40, 70, 120, own)
+    lam = 0.1 * lam_max
+    jadmm.lasso(A[:100] if own else A, b[:100], lam)
+    for size in (101, 120):
+        some = A[:size] if own else A
+        with compilations() as seen:
+            found = jadmm.lasso(jax.device_put(some), b[:size], lam).check()
+        assert not seen
+        assert found.x.shape == (size, 70)
+        assert lasso_gap(some, b[:size], lam, found.x).max() < 1e-7
+
+
+def test_a_batch_that_is_not_split_is_rounded_up_too():
+    A, b, lam_max = planted(6, 6, 4, 16)
+    first = jadmm.lasso(A, b[:13], 0.1 * lam_max).check()
+    with compilations() as seen:
+        second = jadmm.lasso(A, b[:15], 0.1 * lam_max).check()
+    assert not seen
+    assert_close(first.x, np.asarray(second.x)[:13], 1e-12)
+    assert lasso_gap(A, b[:15], 0.1 * lam_max, second.x).max() < 1e-7
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 7])
+@pytest.mark.parametrize("shape", [(2,), (5,), (100,), (1001,), (1, 9), (3, 50), (70_000, 2)])
+def test_parts_answer_for_each_instance_once(shape, count):
+    labels = np.arange(np.prod(shape)).reshape(shape)
+    split = cores.Split.of(shape, count, rounded=True)
+    parts = [split.part(labels, shape, share) for share in split.shares]
+    answered = [part[split.wanted(share)] for part, share in zip(parts, split.shares, strict=True)]
+    np.testing.assert_array_equal(np.sort(np.concatenate(answered)), labels.ravel())
+    np.testing.assert_array_equal(split.joined(parts), labels)
+    assert len({part.shape for part in parts}) == 1

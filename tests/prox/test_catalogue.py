@@ -309,7 +309,7 @@ def test_float32_programs_lower_everywhere_at_full_precision_with_no_float64(nam
 
     at = floats((case.f, points(case)[0], 0.7), np.float32)
     program = jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
-    assert not list(float64_steps(program.trace(*at).jaxpr.jaxpr))
+    assert not list(float64_steps(program.trace(*at).jaxpr))
     text = jax.export.export(program, platforms=("cuda", "rocm", "tpu"))(*at).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)

@@ -1,6 +1,8 @@
 """`shard` on this process's devices. The tests at the end run this file again on four."""
 
+import gc
 import re
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -140,6 +142,39 @@ def test_data_frames_and_sparse_matrices_are_read_as_arrays():
     matrix = pytest.importorskip("scipy.sparse").csr_array(A)
     frame = pytest.importorskip("pandas").DataFrame(B[:5])
     assert_close(jadmm.shard(jnp.dot, (0, None))(frame, matrix), B[:5] @ A, 1e-12)
+
+
+@pytest.mark.parametrize("layout", ["csr", "coo", "lil"])
+def test_a_shared_sparse_matrix_stays_sparse(layout):
+    # A dense copy would take 80 GB.
+    matrix = 2 * pytest.importorskip("scipy.sparse").eye_array(100_000, format=layout)
+    x = np.random.default_rng(0).standard_normal((3, 100_000))
+    assert_close(jadmm.shard(lambda A, x: A @ x, (None, 0))(matrix, x), 2 * x, 1e-12)
+
+
+@SLOW
+def test_a_lasso_on_a_matrix_too_large_to_be_dense_can_be_sharded_and_streamed():
+    matrix = pytest.importorskip("scipy.sparse").eye_array(30_000, format="csr")
+    b = np.random.default_rng(0).standard_normal((3, 30_000))
+    shrunk = b - np.clip(b, -3.5, 3.5)
+    assert_close(jadmm.shard(lasso, (None, 0, None))(matrix, b, 3.5).check().x, shrunk, 1e-6)
+    (chunk,) = jadmm.stream(lambda b: lasso(matrix, b, 3.5), b, chunk_size=3, progress=False)
+    assert_close(chunk.check().x, shrunk, 1e-6)
+
+
+def test_nothing_that_fn_closes_over_is_kept():
+    def total(weights):
+        return jadmm.shard(lambda b: jnp.sum(weights * b))(B[:4]).sum()
+
+    with jax.checking_leaks():
+        assert_close(jax.jit(jax.grad(total))(np.ones(8)), B[:4].sum(0), 1e-12)
+
+    weights = jnp.arange(8.0)
+    alive = weakref.ref(weights)
+    total(weights).block_until_ready()
+    del weights
+    gc.collect()
+    assert alive() is None
 
 
 @SLOW

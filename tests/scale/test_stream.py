@@ -153,3 +153,10 @@ def test_a_stream_keeps_the_precision_of_its_call_and_does_not_impose_it_on_its_
     assert values.dtype == ("float64" if wide else "float32")
     assert {setting for _, setting in results} == {not wide}
     assert_close(values, DATA[:, -1] / 3, 1e-14 if wide else 1e-6)
+
+
+def test_sparse_data_are_made_dense_a_chunk_at_a_time():
+    # A dense copy would take 80 GB, and this format cannot be sliced.
+    data = pytest.importorskip("scipy.sparse").eye_array(100_000, format="dia")
+    chunks = jadmm.stream(jnp.argmax, data, chunk_size=4, progress=False)
+    assert [next(chunks).tolist() for _ in range(2)] == [[0, 1, 2, 3], [4, 5, 6, 7]]

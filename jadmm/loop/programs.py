@@ -1,0 +1,77 @@
+"""`jax.jit` for a process that runs for ever: only the programs used last stay compiled.
+
+JAX keeps a program for every shape that it has seen. On a CPU each holds hundreds of memory maps,
+and a process that runs out of those crashes.
+"""
+
+import collections
+import functools
+import gc
+import pathlib
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+# Enough for several solvers on many shapes each, in about a gigabyte.
+_MOST_PROGRAMS = 64
+# Enough for every phase of the call in hand, however many maps the rest of the process holds.
+_LEAST_PROGRAMS = 12
+
+_kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+class Jitted:
+    """``jax.jit(fn)``, whose first `static` arguments are static, and whose last may be donated."""
+
+    def __init__(self, fn: Callable[..., Any], static: int, donates_last: bool = False):
+        self._fn = fn
+        self._static = static
+        self._donates_last = donates_last
+
+    def __call__(self, *args: Any) -> Any:
+        return self._function_for(args)(*args[self._static :])
+
+    def compiled(self, *args: Any) -> Callable[..., Any]:
+        """The program for such arguments. It takes those that are not static, on any thread."""
+        return self._function_for(args).lower(*args[self._static :]).compile()
+
+    def _function_for(self, args: tuple) -> Any:
+        """A function that is jitted for these shapes alone, so that it can be dropped alone."""
+        static, dynamic = args[: self._static], args[self._static :]
+        leaves, structure = jax.tree.flatten(dynamic)
+        key = self, static, structure, tuple(map(np.shape, leaves))
+        with _lock:
+            if (function := _kept.get(key)) is None:
+                _make_room()
+                donated = (len(dynamic) - 1,) if self._donates_last else ()
+                function = jax.jit(functools.partial(self._fn, *static), donate_argnums=donated)
+                _kept[key] = function
+            else:
+                _kept.move_to_end(key)
+            return function
+
+
+def jit(static: int, donates_last: bool = False) -> Callable[[Callable[..., Any]], Jitted]:
+    """`Jitted`, as a decorator."""
+    return lambda fn: Jitted(fn, static, donates_last)
+
+
+def _make_room() -> None:
+    """Drop the programs that have gone unused the longest."""
+    while len(_kept) >= _MOST_PROGRAMS or (len(_kept) > _LEAST_PROGRAMS and _short_of_maps()):
+        _kept.popitem(last=False)[1].clear_cache()
+        gc.collect()  # A program is in cycles of references, and frees its maps only now.
+
+
+def _short_of_maps() -> bool:
+    """Whether the process holds over half of the memory maps that Linux allows it."""
+    try:
+        allowed = int(pathlib.Path("/proc/sys/vm/max_map_count").read_text())
+        held = pathlib.Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return False
+    return 2 * held > allowed
