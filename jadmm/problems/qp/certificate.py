@@ -10,6 +10,7 @@ from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.linalg.products import matvec, rmatvec, sums_and_maxima
 from jadmm.problems.qp.data import Data
+from jadmm.problems.qp.systems import simple_rows
 
 #: The default rtol, in float32 and in float64.
 TOLERANCES = 1e-4, 1e-9
@@ -104,7 +105,8 @@ def certify(
     least = jnp.where(least > 0, least, jnp.where(cost_unit > 0, cost_unit, 1))
     # The point's own terms count only as far as the bounds force it away from zero.
     forced = jnp.minimum(x_terms + slackness_terms, len(x) ** 2 * forced)
-    floor = data.eps * least + FLOOR * half * (forced + y_terms)
+    floor = data.eps * _unit_without_idle_prices(data, y, reach[1], least)
+    floor += FLOOR * half * (forced + y_terms)
 
     # Near a bound of zero a row's terms vanish, so it borrows from the move that would matter.
     moved = jnp.maximum((least + gap_size) * reach[0], jnp.sqrt(least + gap_size) * reach[1])
@@ -160,6 +162,37 @@ def _merit(error: jax.Array, point: Point, noise: jax.Array | float) -> jax.Arra
     """A relative error in steps of a tenth, so that creeping does not count as progress."""
     merit = jnp.minimum(jnp.ceil(8 * jnp.log2(error)), 0)
     return jnp.where(point.objective + noise > point.ceiling, _WORSE, merit)
+
+
+def _unit_without_idle_prices(
+    data: Data, y: jax.Array, by_curvature: jax.Array, least: jax.Array
+) -> jax.Array:
+    """The objective's `least` unit, lowered to that of the variables that are not idle."""
+    idle = _pressed_to_zero(data, y)
+    q = jnp.where(idle, 0, data.q)
+    curvature = jnp.where(idle, 0, jnp.abs(jnp.diagonal(data.P)))
+
+    by_slope = matvec(jnp.abs(data.A), _inverse(jnp.abs(q)))
+    # An infinite bound costs infinity or NaN to reach, and `_inverse` turns both into zero.
+    costs = [_cost(jnp.abs(side), by_slope, by_curvature) for side in (data.lower, data.upper)]
+    cheapest = jnp.max(_largest(*map(_inverse, costs)))
+    _, (gain, cost_unit) = sums_and_maxima(
+        (), (q * q * _inverse(curvature), _largest(q, curvature))
+    )
+    unit = _inverse(jnp.maximum(_inverse(gain), cheapest))
+    unit = jnp.where(unit > 0, unit, cost_unit)
+    return jnp.where(idle.any() & (unit > 0), jnp.minimum(unit, least), least)
+
+
+def _pressed_to_zero(data: Data, y: jax.Array) -> jax.Array:
+    """Which variables have a cost that presses them on a bound of zero, as a slack's price does.
+
+    Such a variable can gain nothing, and while it is zero its price is neither paid nor rounded.
+    """
+    from_below, from_above = ((side == 0).astype(y.dtype) for side in (data.lower, data.upper))
+    inward = jnp.where(data.equal, -jnp.sign(y) * from_below, from_below - from_above)
+    allowed = rmatvec(data.A, jnp.where(simple_rows(data.A), inward, 0))
+    return jnp.sign(data.q) * jnp.sign(allowed) > 0
 
 
 def _cost(distance: jax.Array, by_slope: jax.Array, by_curvature: jax.Array) -> jax.Array:
