@@ -65,6 +65,11 @@ def regression(seed):
     return padded(A.T @ A, -A.T @ b, rows, lower, upper)
 
 
+def evenly_spent(problem):
+    """The point at which each variable of a `regression` takes the same share of its budget."""
+    return 1 / (N * problem.A[N].astype(float))
+
+
 def lifted(table, bounds):
     """Least squares with the raw table among the rows: min ½‖r‖² with Ax − r = b.
 

@@ -4,8 +4,10 @@ import jax
 import numpy as np
 import pytest
 
-from jadmm import Status
-from jadmm.problems.qp import qp
+from jadmm import Status, inputs
+from jadmm.problems.qp import qp, rebased
+from jadmm.problems.qp.problem import QP
+from jadmm.problems.qp.state import REBASED_AGE
 from tests import raw_tables
 from tests.problems import qp_cases as cases
 from tests.problems.qp_cases import COUNT
@@ -22,7 +24,7 @@ def seeds(batch):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("batch", BATCHES)
-def test_a_converged_regression_is_right_and_no_other_is_worse_than_zero(batch, dtype):
+def test_a_converged_regression_is_right_and_no_other_is_worse_than_a_guess(batch, dtype):
     problems = [cases.regression(seed).astype(dtype) for seed in seeds(batch)]
     solution, promise = jax.device_get(qp(*cases.stacked(problems))), raw_tables.PROMISE[dtype]
     for seed, problem, x, status in zip(
@@ -38,7 +40,12 @@ def test_a_converged_regression_is_right_and_no_other_is_worse_than_zero(batch, 
             P = problem.P / np.sqrt(np.outer(*[np.diag(problem.P).astype(float)] * 2))
             assert np.linalg.eigvalsh(P)[0] < 2 * np.finfo(dtype).eps, seed
             assert status == Status.STALLED, seed
-            assert value <= 0 or (problem.lower > 0).any(), seed
+            if (problem.lower > 0).any():
+                # A budget rules out zero, so the point must be feasible and beat a plain one.
+                assert cases.violation(problem, x) <= promise, seed
+                assert value <= cases.objective(problem, cases.evenly_spent(problem)), seed
+            else:
+                assert value <= 0, seed
 
 
 @pytest.mark.parametrize(
@@ -53,6 +60,42 @@ def test_a_gram_matrix_that_is_definite_by_a_rounding_or_two_is_solved(dtype, ch
     for problem, x in zip(problems, qp(*cases.stacked(problems)).check().x, strict=True):
         best = cases.improved(problem, x)
         assert cases.objective(problem, x) - best <= raw_tables.PROMISE[dtype] * abs(best)
+
+
+def test_a_run_that_ends_in_the_last_phase_resumes_there():
+    # Only the last phase solves these, and it needs two rounds. So each run ends within it.
+    problems = cases.stacked([cases.regression(seed) for seed in np.resize([4, 88], COUNT)])
+    whole, burst = qp(*problems).check(), rebased.Rebased.burst
+    for k in range(2):
+        part = qp(*problems, max_iter=int(whole.iterations[k]) - burst)
+        assert (part.status[k], part.state.age[k]) == (Status.MAX_ITER, REBASED_AGE)
+        rest = qp(*problems, max_iter=burst, warm_start=part)
+        assert rest.converged[k]
+        best = cases.improved(problems.take(k), rest.x[k])
+        assert cases.objective(problems.take(k), rest.x[k]) - best <= 1e-6 * abs(best)
+        concave = qp(*problems._replace(P=-problems.P), warm_start=part)
+        assert (concave.status[k], concave.iterations[k]) == (Status.INVALID, 0)
+
+
+@pytest.mark.parametrize("n", [rebased.LARGEST, rebased.LARGEST + 1])
+def test_no_steps_are_saved_for_a_phase_that_does_not_follow(n):
+    problem = QP.of(np.eye(n), np.ones((1, n)), np.ones(n), np.zeros(1), np.ones(1))
+    assert problem.phases(inputs.options(max_iter=4000))[-1].budget is None
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_slack_at_a_high_price_is_left_unused(dtype):
+    # Minimise ½x² + price·t with x + t ≥ 1 and t ≥ 0. Or ½x² − x + price·t + ½t² with x ≥ −t.
+    rows, upper, problems = [[1, 1], [0, 1]], [np.inf, np.inf], []
+    for price in np.geomspace(1e3, 1e18, COUNT // 2):
+        problems.append(cases.padded(np.diag([1, 0]), [0, price], rows, [1, 0], upper))
+        problems.append(cases.padded(np.eye(2), [-1, price], rows, [0, 0], upper))
+    solution = jax.device_get(qp(*cases.stacked(problems).astype(dtype)))
+    assert solution.converged[:4].all()
+    assert np.isin(solution.status, [Status.CONVERGED, Status.STALLED]).all()
+    for k in np.flatnonzero(solution.converged):
+        value = cases.objective(problems[k], solution.x[k])
+        assert value == pytest.approx((0.5, -0.5)[k % 2], rel=raw_tables.PROMISE[dtype]), k
 
 
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])

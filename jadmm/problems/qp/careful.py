@@ -18,7 +18,7 @@ from jadmm.methods.multipliers import Iterate
 from jadmm.problems.qp import excess, interior, rays
 from jadmm.problems.qp.certificate import Point, bounded, certify
 from jadmm.problems.qp.data import Data, diagnose, equilibrate
-from jadmm.problems.qp.state import NEWTON_AGE, POLISH_AGE, QPState
+from jadmm.problems.qp.state import NEWTON_AGE, POLISH_AGE, REBASED_AGE, QPState
 from jadmm.problems.qp.systems import if_anyone
 from jadmm.solution import Status
 
@@ -31,7 +31,7 @@ _NEAR_FLOOR, _PATIENCE_NEAR, _PATIENCE_FAR = 100, 8, 100
 _PATIENCE_CLOSE = 30
 # An interior point with a larger error than this is no help to the next phase.
 _PROMISING = 1e-2
-# A run that creeps leaves steps for the phases before and after it, once it has had a fair share.
+# A run that creeps leaves steps for the phases around it, once it has had a fair share.
 _SPARED, _LEAST_BUDGET = 1500, 2000
 
 
@@ -139,9 +139,13 @@ class Multipliers(Careful):
     patience = _PATIENCE_FAR
     pooling = Careful.pooling._replace(rare=True)
 
-    def __init__(self, data: Data, options: Options):
+    def __init__(self, data: Data, options: Options, is_last: bool):
         super().__init__(data, options)
-        self.budget = jnp.maximum(options.max_iter - _SPARED, _LEAST_BUDGET)
+        if not is_last:
+            self.budget = jnp.maximum(options.max_iter - _SPARED, _LEAST_BUDGET)
+
+    def wanted(self, state: QPState, best: Point) -> jax.Array:
+        return state.age < REBASED_AGE
 
     def enter(self, state: QPState, best: Point) -> _Run:
         x, z, y = self.scale(state)

@@ -84,8 +84,12 @@ class QP(Problem):
 
     def phases(self, options: Options) -> tuple[Phase, ...]:
         data, common, shared = self.data, self.common, self.common is not None
-        careful: tuple[Phase, ...] = Interior(data, options, shared), Multipliers(data, options)
-        if len(data.q) <= rebased.LARGEST:
+        can_rebase = len(data.q) <= rebased.LARGEST
+        careful: tuple[Phase, ...] = (
+            Interior(data, options, shared),
+            Multipliers(data, options, is_last=not can_rebase),
+        )
+        if can_rebase:
             careful += (rebased.Rebased(data, options),)
         if options.rho is not None:
             return Admm(data, options, shared), *careful

@@ -22,7 +22,7 @@ from jadmm.problems.qp.careful import Careful
 from jadmm.problems.qp.certificate import FLOOR, Point, bounded, certify
 from jadmm.problems.qp.data import Data, symmetric
 from jadmm.problems.qp.factors import Pair
-from jadmm.problems.qp.state import QPState
+from jadmm.problems.qp.state import REBASED_AGE, QPState
 
 #: Past this many variables, a basis costs more than all the other phases together.
 LARGEST = 1000
@@ -113,7 +113,10 @@ class Rebased(Careful):
 
     def enter(self, state: QPState, best: Point) -> _Centre:
         x, _, y = self.scale(state)
-        return _Centre(x, y, jnp.full_like(state.sigma, jnp.inf))
+        # A resumed run has had its first round. The data may have changed, so measure it again.
+        slope = precise.matvec(self.scaled.P, x, 2 * self.scaled.q)
+        objective = precise.matmul(slope, x) / 2
+        return _Centre(x, y, jnp.where(state.age == REBASED_AGE, objective, jnp.inf))
 
     def advance(self, start: _Centre, best: Point, turn: loop.Round) -> Advance:
         (x, y, before), data, units = start, self.scaled, self.units
@@ -128,11 +131,13 @@ class Rebased(Careful):
         x, y = _refined(data, basis, x + basis.move(at.x), at.y * y_unit)
         answer, objective, cost, centre = rounding.best(data, x, y, before + basis.size * change)
         found = certify(self.data, answer * units.x, y * units.y, best.ceiling, self.options)
+        found = found._replace(proofs=self.faults.cases)
         # That floor allows for plain sums of n² terms, and these were precise.
         assert found.excess is not None
         found = found._replace(excess=found.excess._replace(floor=found.excess.floor / len(x) ** 2))
         measures = tree.scale(units.y[0] * units.z[0], (basis.size * error + cost, objective))
-        return Advance(_Centre(x, y, centre), bounded(found, *measures))
+        steps = jnp.where(self.faults.none, turn.steps, 0)
+        return Advance(_Centre(x, y, centre), bounded(found, *measures), steps)
 
     def adapt(
         self, state: _Centre, found: Certificate, turn: loop.Round, watch: Watch
@@ -141,7 +146,8 @@ class Rebased(Careful):
         return state, found.point.close | (found.hint.roundings > FLOOR)
 
     def leave(self, state: _Centre, entered: QPState) -> QPState:
-        return entered
+        x, z, y = self.unscale(state.x, self.scaled.clip(self.scaled.D(state.x)), state.y)
+        return entered._replace(x=x, z=z, y=y, age=jnp.full_like(entered.age, REBASED_AGE))
 
 
 def _size(data: Data, x: jax.Array) -> jax.Array:

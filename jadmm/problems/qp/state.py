@@ -8,6 +8,8 @@ import jax
 #: The ages at which ADMM, interior points, the solve on the active rows and the method of
 #: multipliers begin. The quick rounds come first.
 ADMM_AGE, INTERIOR_AGE, POLISH_AGE, NEWTON_AGE = 384, 684, 685, 686
+#: The age of a run that has reached the last phase, which poses the problem in a new basis.
+REBASED_AGE = 687
 
 
 class QPState(NamedTuple):
