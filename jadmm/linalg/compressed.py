@@ -65,13 +65,18 @@ class ByColumns(Sparse):
         )
         return part, jnp.where(ends <= room, index, self.size[1])
 
-    def without_offsets(self) -> tuple[Self, jax.Array]:
+    def without_offsets(self, counted: jax.Array | None = None) -> tuple[Self, jax.Array]:
         """The matrix less a constant in each column, and those constants.
 
         Only a column with no zero can be far from zero beside its spread, so only those move.
+        Rows that are not `counted` have no say, and stay as they are.
         """
         first = jnp.append(True, (jnp.diff(self.rows) != 0) | (jnp.diff(self.columns) != 0))
-        (m, _), ones = self.size, jnp.ones(self.size[0], self.entries.dtype)
+        ones = jnp.ones(self.size[0], self.entries.dtype)
+        if counted is not None:
+            first &= take(counted, self.rows)
+            ones *= counted
+        m = jnp.maximum(jnp.sum(ones), 1)
         full = self.replace(entries=first.astype(ones.dtype)).adjoint(ones, None) == m
         offsets = jnp.where(full, jax.lax.stop_gradient(self.adjoint(ones, None)) / m, 0)
         return self.replace(entries=self.entries - first * take(offsets, self.columns)), offsets

@@ -9,6 +9,7 @@ from jax import lax
 
 from jadmm import inputs
 from jadmm.driver import Argument
+from jadmm.problems.row_weights import COUNTED
 from jadmm.solution import Solution
 
 
@@ -25,8 +26,9 @@ def as_real(data: dict[str, Argument]) -> dict[str, Argument]:
     *batch, m, n = A.shape
     blocks = _arrays(A).stack([_woven(A_re, -A_im), _woven(A_im, A_re)], -2)
     real = {"A": blocks.reshape(*batch, 2 * m, 2 * n), "b": _woven(*b)}
-    if (weights := data["sample_weight"].value if "sample_weight" in data else None) is not None:
-        real["sample_weight"] = _woven(weights, weights)
+    for name in ("sample_weight", COUNTED):
+        if name in data and (rows := data[name].value) is not None:
+            real[name] = _woven(rows, rows)
     return data | {name: data[name]._replace(value=value) for name, value in real.items()}
 
 

@@ -15,11 +15,10 @@ from jadmm.driver import Homogeneity, Phase
 from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor
 from jadmm.methods.relaxed import RELAXATION
-from jadmm.problems import embedding, shapes
+from jadmm.problems import embedding, row_weights, shapes
 from jadmm.problems.penalised import add_intercept, solve, with_keywords
 from jadmm.problems.penalised.dual import DualNewton
 from jadmm.problems.penalised.regression import RESOLVED, LeastSquares
-from jadmm.problems.penalised.scaling import constant
 from jadmm.problems.penalised.table import Table
 from jadmm.problems.penalised.terms import Point
 from jadmm.problems.splitting import MAX_ITER
@@ -59,15 +58,16 @@ class GroupLasso(LeastSquares):
 
     @classmethod
     def of(cls, *data: chex.ArrayTree, **structure: Any) -> Self:
-        (raw, b, lam, weights, l2, sample_weight), groups = data, structure["groups"]
-        table = Table.of(raw, sample_weight, l2, structure["free"])
+        raw, b, lam, weights, l2, sample_weight, counted = data
+        groups = structure["groups"]
+        table, b = Table.of(raw, sample_weight, l2, structure["free"], counted=counted).centred(b)
         (columns, owners), unit = _layout(groups), table.unit
         # A norm allows one scale for its whole group: the geometric mean of its columns'.
         logs = jax.ops.segment_sum(jnp.log(unit)[columns], owners, len(groups))
         group_unit = jnp.exp(logs / np.bincount(owners).astype(raw.dtype))
         squares = jax.ops.segment_sum((unit[columns] / group_unit[owners]) ** 2, columns, len(unit))
         stretch, group_unit = jnp.sqrt(nonzero(squares)), group_unit * table.gain
-        factor = RidgeFactor.spectral(constant(table.A) / stretch[None])
+        factor = RidgeFactor.spectral(table.factored() / stretch[None])
         return cls(table, b, lam, weights, group_unit[owners], factor, group_unit, stretch, groups)
 
     def finishes(self, options: inputs.Options) -> tuple[Phase, ...]:
@@ -122,8 +122,11 @@ class GroupLasso(LeastSquares):
         # y alone can cancel s on the columns that are in a group, whatever A is like.
         x, _, y, _ = point.state
         s, cost = self.balanced(x, stationarity)
-        alone = self.overshoot(y - self.D(s / self.stretch**2)) * point.objective + tree.vdot(s, x)
-        alone = jnp.fmin(alone if self._covers(self.table.n) else jnp.inf, self.by_ridge(s))
+        error = self.centring_error(x)
+        outside = self.overshoot(y - self.D(s / self.stretch**2), self.D(error / self.stretch**2))
+        alone = outside * point.objective + tree.vdot(s, x)
+        by_ridge = self.by_ridge(jnp.abs(s) + error)
+        alone = jnp.fmin(alone if self._covers(self.table.n) else jnp.inf, by_ridge)
         return jnp.fmin(alone + cost, super().remainder(point, stationarity))
 
     def _covers(self, count: int) -> bool:
@@ -256,6 +259,7 @@ def group_lasso(
     data["weights"] = shapes.weights(weights, len(groups), "group")
     data["l2"] = shapes.ridge(0)
     data["sample_weight"] = shapes.sample_weight(data["A"].value, sample_weight)
+    data[row_weights.COUNTED] = row_weights.counted_rows(data["A"], data["sample_weight"])
     free, groups = (
         add_intercept(data, intercept),
         paired(groups) if embedding.is_needed(data) else groups,

@@ -12,7 +12,7 @@ from jadmm import inputs
 from jadmm.driver import Argument, Cases
 from jadmm.linalg.products import matvec
 from jadmm.methods.relaxed import RELAXATION, SplitState
-from jadmm.problems import shapes, sparse
+from jadmm.problems import row_weights, shapes, sparse
 from jadmm.problems.penalised import SparseRegression, add_intercept, solve, with_keywords
 from jadmm.problems.splitting import MAX_ITER
 from jadmm.solution import Solution, Status
@@ -38,8 +38,12 @@ class _Loss:
         return ((jnp.all((self.b * direction > 0) | ignored), Status.DUAL_INFEASIBLE),)
 
 
-def _signs(labels: jax.Array) -> jax.Array:
-    return jnp.where(labels == 0, -1, lax.stop_gradient(labels))
+def _signs(labels: jax.Array, sample_weight: jax.Array | None) -> jax.Array:
+    """The labels as ±1. In a row of no weight, any number is read by its sign."""
+    labels = lax.stop_gradient(labels)
+    if sample_weight is not None:
+        labels = jnp.where(sample_weight == 0, jnp.sign(labels), labels)
+    return jnp.where(labels == 0, -1, labels)
 
 
 class SparseLogistic(_Loss, SparseRegression):
@@ -49,9 +53,9 @@ class SparseLogistic(_Loss, SparseRegression):
 
     @classmethod
     def of(cls, *data: chex.ArrayTree, **structure: Any) -> Self:
-        A, labels, lam, weights, l2, sample_weight = data
-        extras = {"weights": weights, "l2": l2, "sample_weight": sample_weight}
-        return super().of(A, _signs(labels), lam, **extras, **structure)
+        A, labels, lam, weights, l2, sample_weight, counted = data
+        extras = {"weights": weights, "l2": l2, "sample_weight": sample_weight, "counted": counted}
+        return super().of(A, _signs(labels, sample_weight), lam, **extras, **structure)
 
     def faults(self) -> Cases:
         return *super().faults(), *self._bad_labels()
@@ -69,7 +73,7 @@ class SparseMatrixLogistic(_Loss, sparse.SparseFit):
 
     @classmethod
     def measured(cls, b: jax.Array, sample_weight: jax.Array, intercept: bool) -> tuple:
-        return _signs(b), jnp.zeros_like(b[0]), jnp.ones_like(b[0])
+        return _signs(b, sample_weight), jnp.zeros_like(b[0]), jnp.ones_like(b[0])
 
     def faults(self) -> Cases:
         return *super().faults(), *self._bad_labels()
@@ -143,5 +147,6 @@ def sparse_logistic(
         guess = Argument(warm and warm.x, 1, infinite=True, screened=False)
         return sparse.solve(SparseMatrixLogistic, A, data, guess, options, False, intercept)
     data = {"A": Argument(A, 2)} | data
+    data[row_weights.COUNTED] = row_weights.counted_rows(data["A"], data["sample_weight"])
     free = add_intercept(data, intercept)
     return solve(SparseLogistic, data, options, warm_start, free=free)

@@ -8,7 +8,7 @@ import numpy as np
 from jadmm import driver, inputs
 from jadmm.driver import Argument
 from jadmm.methods.relaxed import RELAXATION
-from jadmm.problems import embedding, shapes, sparse
+from jadmm.problems import embedding, row_weights, shapes, sparse
 from jadmm.problems.intercept import with_intercept
 from jadmm.problems.lasso import path
 from jadmm.problems.lasso.complex import complex_lasso
@@ -99,6 +99,7 @@ def lasso(
     levels = path.levels(data["lam"].value, [a.batch for name, a in data.items() if name != "lam"])
     data["warm_start.x"] = guess
     data["the path of lam"] = Argument(levels, 1, infinite=True, screened=False)
+    data[row_weights.COUNTED] = row_weights.counted_rows(A, rows)
     varied = math.prod(inputs.batch_shape(A=A.batch, sample_weight=rows.batch)) > math.prod(A.batch)
     structure = {"positive": positive, "intercept": intercept, "varied": varied}
     return with_intercept(driver.solve(Lasso, data, options, warm, **structure))

@@ -87,10 +87,12 @@ def certify(
     excess = jnp.fmin(excess + 2 * blur**2, objective + blur_of_objective)
 
     unit, scale = problem.unit, problem.columns.scale
-    answer, merit, zero = x * scale * unit, objective + blur_of_objective, problem.b_squared
+    answer, merit = x * scale * unit, objective + blur_of_objective
+    zero = (8 * eps) ** 2 * problem.b_squared
     if problem.level is not None:
         drift = problem.cost_of(problem.intercept(answer, blur=True))
-        excess, merit, zero = excess + drift, merit + drift, zero + problem.cost_of(problem.level)
+        excess, merit = excess + drift, merit + drift
+        zero += problem.level_floor(objective + drift)
 
     roundings = jnp.where(violation == 0, 0, violation / (_ROUNDINGS * blur))
     atol = None if options.atol is None else options.atol / unit / unit
@@ -103,7 +105,7 @@ def certify(
         residual * unit,
         gap * unit * unit,
         errors=(Error(shown, objective, jnp.where(roundings <= 1, shown, 0), atol),),
-        excess=Error(excess, objective, (8 * eps) ** 2 * zero, atol),
+        excess=Error(excess, objective, zero, atol),
         merit=merit,
         hint=Hint(roundings, support),
     )
@@ -126,7 +128,7 @@ def sharpened(
     floor = jnp.where(stationary, shown, 0)
     zero = problem.eps * problem.b_squared
     if problem.level is not None:
-        zero += problem.cost_of(8 * problem.eps * problem.level)
+        zero += problem.level_floor(objective)
     return found._replace(
         point=point._replace(objective=objective, gap=gap),
         objective=objective * unit * unit,

@@ -10,6 +10,7 @@ from jadmm import loop
 from jadmm.linalg.products import count, matmul, matvec, rmatvec
 from jadmm.linalg.select import take
 from jadmm.problems.lasso.rows import Rows
+from jadmm.problems.row_weights import masked
 from jadmm.pytree import Module, static
 
 # A shared Gram matrix is kept if it is at most this many times the size of A, or is small.
@@ -41,9 +42,9 @@ class Columns(Module):
     def of(cls, raw: jax.Array, sharers: int, rows: Rows = _PLAIN) -> Self:
         """Scale a matrix that `sharers` other instances share, along with its `rows`."""
         (m, n), origin = raw.shape, rows.origin(raw)
-        A = raw if origin is None else raw - origin[None]
+        A = rows.shifted(raw, origin)
         # The rounding of a product goes by these, even where centring leaves a column shorter.
-        squares = jnp.sum(A * A, axis=0) if rows.weights is None else rmatvec(A * A, rows.weights)
+        squares = jnp.sum(A * A, axis=0) if rows.weights is None else _squares(raw, A, rows.weights)
         scale = jnp.where(squares > 0, 1 / jnp.sqrt(squares), 1)
         finite = count(~jnp.isfinite(squares), raw.dtype) == 0
         private = cls(raw, rows, origin, scale, finite, A, None, False)
@@ -68,7 +69,9 @@ class Columns(Module):
         return self.A if self.shared else self.chosen(None).T
 
     def times(self, x: jax.Array) -> jax.Array:
-        return matvec(self.A, x) if self.shared else self.rows(matvec(self.A, self.scale * x))
+        if self.shared:
+            return matvec(self.A, x)
+        return self.rows(masked(matvec(self.A, self.scale * x), self.rows.weights))
 
     def adjoint(self, r: jax.Array) -> jax.Array:
         if self.shared:
@@ -103,3 +106,10 @@ class Columns(Module):
             return places.get(mode="promise_in_bounds", wrap_negative_indices=False)
         rows = self.chosen(index)
         return lax.dot_general(rows, rows, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
+
+
+def _squares(raw: jax.Array, A: jax.Array, weights: jax.Array) -> jax.Array:
+    """The columns' weighted sums of squares. A square that overflows matters only with weight."""
+    overflows = ~jnp.isfinite(A * A).all(axis=1)
+    spoilt = jnp.any(overflows & (weights != 0)) | ~jnp.isfinite(raw).all()
+    return jnp.where(spoilt, jnp.inf, rmatvec(masked(A * A, ~overflows), weights))

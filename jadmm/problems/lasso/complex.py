@@ -9,7 +9,7 @@ from jadmm.driver import Argument, Certificate, Error, Report
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.methods.relaxed import SplitState
-from jadmm.problems import penalised
+from jadmm.problems import penalised, row_weights
 from jadmm.problems.group_lasso import GroupLasso, paired
 from jadmm.solution import Solution
 
@@ -40,5 +40,6 @@ def complex_lasso(
             "parts of A and b above their imaginary parts."
         )
     groups = paired([j] for j in range(data["A"].value.shape[-1]))
+    data[row_weights.COUNTED] = row_weights.counted_rows(data["A"], data["sample_weight"])
     free = penalised.add_intercept(data, intercept)
     return penalised.solve(ComplexLasso, data, options, warm_start, groups=groups, free=free)

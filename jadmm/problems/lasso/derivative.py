@@ -18,6 +18,7 @@ from jadmm.problems.intercept import Fitted
 from jadmm.problems.lasso import pivots
 from jadmm.problems.lasso.columns import Columns
 from jadmm.problems.lasso.rows import Rows
+from jadmm.problems.row_weights import tamed
 
 _Table = tuple[jax.Array, Rows]
 
@@ -42,10 +43,11 @@ def equation_at(
         x = jnp.where(support, scale * w, 0)
         answer: jax.Array | Fitted = x
         if level is None or columns.origin is None:
-            shifted, residual = A, b - matvec(A, x)
+            shifted = tamed(A, rows.counted)
+            residual = tamed(b - matvec(shifted, x), rows.weights)
         else:
-            shifted = A - columns.origin[None]
-            residual = b - level - matvec(shifted, x)
+            shifted = tamed(A - columns.origin[None], rows.counted)
+            residual = tamed(b - level - matvec(shifted, x), rows.weights)
             answer = Fitted(x, level - dot(columns.origin, x) + rows.mean(residual))
             residual -= rows.mean(residual)
         # The weights' roots have no derivative at zero.

@@ -14,6 +14,7 @@ from jadmm.problems.lasso.certificate import certify, sharpened
 from jadmm.problems.lasso.pivots import Pair, Pivots
 from jadmm.problems.lasso.scaled import Point, Scaled
 from jadmm.problems.lasso.steps import Iterates
+from jadmm.problems.row_weights import masked
 
 
 class Precise(Pivots):
@@ -70,7 +71,7 @@ class Precise(Pivots):
     def _exact(self) -> tuple[jax.Array, jax.Array]:
         """The user's columns, and ones for an intercept, times powers of two, and those powers."""
         columns = self.problem.columns
-        A = columns.raw
+        A = masked(columns.raw, columns.rows.weights)
         if not columns.rows.centred:
             two = precise.power_of_two(columns.scale)
             return A * two[None], two

@@ -40,7 +40,7 @@ class Lasso(Problem):
     """½‖Ax−b‖² + lam·Σ wᵢ|xᵢ| + (l2/2)‖x‖², over x ≥ 0 if `positive`.
 
     `guess` is the x of a warm start, and `levels` every lam on the instance's path. See `Rows` for
-    `varied`.
+    `counted` and `varied`.
     """
 
     A: jax.Array
@@ -51,6 +51,7 @@ class Lasso(Problem):
     l2: jax.Array | None
     guess: jax.Array | None
     levels: jax.Array | None
+    counted: jax.Array | None
     positive: bool = static()
     intercept: bool = static()
     varied: bool = static()
@@ -62,7 +63,7 @@ class Lasso(Problem):
 
     @property
     def rows(self) -> Rows:
-        return Rows(self.sample_weight, self.intercept, self.varied)
+        return Rows(self.sample_weight, self.intercept, self.varied, self.counted)
 
     def prepare(self, shared: int) -> Self:
         weights = jnp.ones_like(self.A[0, 0], shape=()) if self.weights is None else self.weights
@@ -72,6 +73,8 @@ class Lasso(Problem):
 
     def faults(self) -> Cases:
         finite = self.scaled.columns.finite & jnp.isfinite(self.scaled.b_squared)
+        if self.sample_weight is not None:  # The scaled b leaves out the rows of no weight.
+            finite &= jnp.isfinite(self.b).all()
         penalties = shapes.faults(None, self.l2, self.lam, self.weights)
         # Wrong weights on the rows make the scaled data NaN, so they come first.
         return *shapes.faults(self.sample_weight, None), (~finite, Status.NON_FINITE), *penalties

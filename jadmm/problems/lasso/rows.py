@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm.linalg.products import matmul
-from jadmm.problems.intercept import typical
+from jadmm.problems.intercept import typical, weighted_mean
+from jadmm.problems.row_weights import masked
 from jadmm.pytree import Module, static
 
 
@@ -17,11 +18,13 @@ class Rows(Module):
         weights: One for each row, or ``None``.
         centred: Whether there is an intercept. If not, no mean is taken away.
         varied: Whether a batch has more sets of weights than matrices.
+        counted: With weights, the rows of the matrix that count. See `row_weights`.
     """
 
     weights: jax.Array | None
     centred: bool = static()
     varied: bool = static()
+    counted: jax.Array | None = None
 
     def __call__(self, v: jax.Array) -> jax.Array:
         return self.weighted(v - self.mean(v) if self.centred else v)
@@ -47,10 +50,14 @@ class Rows(Module):
         return sums / self.total(data)
 
     def origin(self, data: jax.Array) -> jax.Array | None:
-        """For an intercept, a constant near that mean. It does not depend on the weights."""
+        """For an intercept, a constant near that mean. All who share a matrix share its origin."""
         if not self.centred:
             return None
-        middle = typical(data)
-        if self.weights is not None:  # A wild entry may have no weight.
-            return middle
-        return middle + self.mean(lax.stop_gradient(data) - middle[None])
+        if self.weights is None:
+            middle = typical(data)
+            return middle + self.mean(lax.stop_gradient(data) - middle[None])
+        return typical(data, self.counted) if data.ndim == 2 else weighted_mean(data, self.weights)
+
+    def shifted(self, A: jax.Array, origin: jax.Array | None) -> jax.Array:
+        """A matrix less its origin, with zeros in the rows that do not count."""
+        return masked(A if origin is None else A - origin[None], self.counted)

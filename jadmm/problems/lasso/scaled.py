@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from jadmm.linalg import precise
 from jadmm.linalg.products import dot
-from jadmm.problems.intercept import Origin
+from jadmm.problems.intercept import Origin, level_floor
 from jadmm.problems.lasso.columns import Columns
+from jadmm.problems.row_weights import masked
 from jadmm.prox.weighted import Penalty
 from jadmm.pytree import Module
 
@@ -39,7 +40,7 @@ class Scaled(Module):
     At_b: jax.Array
     b_squared: jax.Array
     unit: jax.Array
-    given: jax.Array  # The user's b.
+    given: jax.Array  # The user's b, with zeros in the rows of no weight.
     # With an intercept: what was taken from b, and the means of what is left of it and of A.
     level: Any = None
     mean: Any = None
@@ -49,8 +50,10 @@ class Scaled(Module):
     def of(cls, columns: Columns, b: jax.Array, penalty: Penalty) -> Self:
         """Scale the user's b and penalty."""
         scale, huge = columns.scale, jnp.finfo(b.dtype).max
-        given, level = b, columns.rows.origin(b)
-        b = columns.rows(b if level is None else b - level)
+        rows = columns.rows
+        given = masked(b, rows.weights)
+        level = rows.origin(given)
+        b = rows(given if level is None else given - level)
         unit = precise.power_of_two(jnp.max(jnp.abs(b)))
         b = b / unit
         penalty = penalty.replace(
@@ -61,8 +64,8 @@ class Scaled(Module):
         found = cls(columns, penalty, b, columns.adjoint(b), dot(b, b), unit, given)
         if level is None or columns.origin is None:
             return found
-        mean, means = map(columns.rows.mean, (given - level, columns.raw - columns.origin[None]))
-        return found.replace(level=level, mean=mean, means=means)
+        means = rows.mean(rows.shifted(columns.raw, columns.origin))
+        return found.replace(level=level, mean=rows.mean(given - level), means=means)
 
     @property
     def eps(self) -> float:
@@ -83,6 +86,10 @@ class Scaled(Module):
     def cost_of(self, drift: jax.Array) -> jax.Array:
         """What the objective loses if the user's intercept is this far from its best."""
         return (self.columns.rows.total(self.b) ** 0.5 * drift / self.unit) ** 2 / 2
+
+    def level_floor(self, objective: jax.Array) -> jax.Array:
+        """What the level that was taken from b adds to the objective's floor."""
+        return level_floor(objective, self.cost_of(self.eps * self.level))
 
     def gradient(self, x: jax.Array) -> jax.Array:
         """The y of x, by the cheapest way."""

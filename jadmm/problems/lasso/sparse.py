@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jadmm.linalg.precise import power_of_two
-from jadmm.problems.intercept import typical
+from jadmm.problems.intercept import weighted_mean
 from jadmm.problems.lasso.problem import Lasso, LassoState
 from jadmm.problems.sparse import Point, SparseFit
 
@@ -20,7 +20,7 @@ class SparseLasso(SparseFit):
 
     @classmethod
     def measured(cls, b: jax.Array, sample_weight: jax.Array, intercept: bool) -> tuple:
-        level = typical(b) if intercept else jnp.zeros_like(b[0])
+        level = weighted_mean(b, sample_weight) if intercept else jnp.zeros_like(b[0])
         unit = power_of_two(jnp.max(jnp.abs(b - level), initial=0, where=sample_weight > 0))
         return (b - level) / unit, level, unit
 

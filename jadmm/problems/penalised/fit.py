@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jadmm.driver import Error
 from jadmm.linalg import tree
 from jadmm.methods.relaxed import SplitState
+from jadmm.problems.intercept import level_floor
 from jadmm.problems.penalised.problem import Penalised
 from jadmm.problems.penalised.terms import Point
 from jadmm.prox.numerics import quotient, weighted
@@ -35,6 +36,14 @@ class Fit(Penalised):
     def exact(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The user's own A, D and offset, which no scaling has rounded."""
         raise NotImplementedError
+
+    def baseline(self) -> chex.Numeric:
+        """What is taken from the user's Ax to give a prediction."""
+        return 0
+
+    def level_cost(self) -> chex.Numeric:
+        """The loss of missing every row by one rounding of the level that was taken from b."""
+        return 0
 
     def units(self) -> SplitState:
         raise NotImplementedError
@@ -98,9 +107,9 @@ class Fit(Penalised):
         image = jnp.where(jnp.isinf(self.radii()), z, image)
         return jnp.sum(self.losses(prediction)) + self.penalty(image)
 
-    def overshoot(self, y: jax.Array) -> jax.Array:
-        """The share by which y is outside g's dual ball."""
-        return jnp.maximum(jnp.max(quotient(self.norms(y), self.radii())) - 1, 0)
+    def overshoot(self, y: jax.Array, error: chex.Numeric = 0) -> jax.Array:
+        """The share by which y may be outside g's dual ball, if its entries have this error."""
+        return jnp.maximum(jnp.max(quotient(self.norms(jnp.abs(y) + error), self.radii())) - 1, 0)
 
     def evaluate(self, state: SplitState) -> tuple[Point, jax.Array]:
         x = self.sparse(state)
@@ -121,7 +130,8 @@ class Fit(Penalised):
         """The excess, given bounds above the objective and below the optimum, which may be NaN."""
         eps = float(jnp.finfo(upper.dtype).eps)
         lower = jnp.where(lower > 0, jnp.minimum(lower, upper) * (1 - 16 * eps), 0)
-        return Error(upper - lower, lower, self.resolution() * self.worth())
+        floor = self.resolution() * self.worth() + level_floor(upper, self.level_cost())
+        return Error(upper - lower, lower, floor)
 
     def resolution(self) -> jax.Array:
         """The rounding of the data's own size, which is the objective at x = 0."""

@@ -154,7 +154,8 @@ class Rebased(Terms):
 def _precisely(fit: Fit, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Ax and the scaled Dx − offset, at the user's x."""
     A, _, offset = fit.exact()
-    both = precise.matvec(_stacked(fit), x, -jnp.pad(offset, (len(A), 0)))
+    taken = jnp.concatenate([jnp.full(len(A), fit.baseline(), x.dtype), offset])
+    both = precise.matvec(_stacked(fit), x, -taken)
     return both[: len(A)], both[len(A) :] / fit.units().z
 
 

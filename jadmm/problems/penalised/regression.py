@@ -16,7 +16,6 @@ from jadmm.methods.relaxed import SplitState
 from jadmm.problems import shapes
 from jadmm.problems.penalised import finish
 from jadmm.problems.penalised.fit import Fit
-from jadmm.problems.penalised.scaling import constant
 from jadmm.problems.penalised.systems import as_matrix
 from jadmm.problems.penalised.table import Table, reported
 from jadmm.problems.penalised.terms import Point
@@ -66,6 +65,9 @@ class Regression(Fit):
     def exact(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         return self.table.exact(), self.exact_D(), jnp.zeros_like(self.z_unit)
 
+    def baseline(self) -> chex.Numeric:
+        return self.table.baseline()
+
     def exact_D(self) -> jax.Array:
         """The matrix that takes the user's x to the user's z."""
         raise NotImplementedError
@@ -112,6 +114,19 @@ class Regression(Fit):
         lasts = self._intercept_terms(prediction.at[: len(W)].add(-2 * move))[1] >= W / 2
         return s, jnp.where(lasts.all(), 2 * jnp.sum(W * move**2), jnp.inf)
 
+    def centring_error(self, x: jax.Array) -> jax.Array:
+        """How far the rounding of the centred matrix may move each entry of the dual residual.
+
+        The means may come from rows that only other instances weigh, and dwarf this one's.
+        """
+        table = self.table
+        if table.sample_weight is None or not table.free:
+            return jnp.zeros_like(x)
+        slope = self.slope(self.predict(x))[: len(table.A)]
+        # The columns have about unit length. The intercept's own were not centred.
+        error = jnp.finfo(x.dtype).eps * tree.norm(slope)
+        return jnp.pad(jnp.full(table.n, error), (0, table.free))
+
     def by_ridge(self, s: jax.Array) -> jax.Array:
         """What it costs for the ridge's rows to cancel a `balanced` dual residual."""
         if self.table.l2 is None:
@@ -151,7 +166,7 @@ class SparseRegression(Regression):
         """
         (raw, b, lam, *more), weights = data, extras.pop("weights", None)
         table = Table.of(raw, length=cls.curvature**-0.5, **extras)
-        factor = RidgeFactor.spectral(constant(table.A) * cls.curvature**0.5)
+        factor = RidgeFactor.spectral(table.factored() * cls.curvature**0.5)
         return cls(table, b, lam, weights, table.x_unit[: table.n], factor, *more)
 
     def D(self, x: jax.Array) -> jax.Array:
@@ -169,8 +184,9 @@ class SparseRegression(Regression):
     def remainder(self, point: Point, stationarity: jax.Array) -> jax.Array:
         x, _, y, _ = point.state
         s, cost = self.balanced(x, stationarity)
-        by_y = tree.vdot(s, x) + self.overshoot(y - self.D(s)) * point.objective
-        return cost + jnp.fmin(by_y, self.by_ridge(s))
+        error = self.centring_error(x)
+        by_y = tree.vdot(s, x) + self.overshoot(y - self.D(s), self.D(error)) * point.objective
+        return cost + jnp.fmin(by_y, self.by_ridge(jnp.abs(s) + error))
 
     def named(self, answer: jax.Array, state: SplitState, objective: jax.Array) -> Report:
         return super().named(answer, state, objective)._replace(z=self.D(answer))
@@ -188,6 +204,13 @@ class LeastSquares(Regression):
 
     def row_slopes(self, prediction: jax.Array) -> jax.Array:
         return prediction - self.b
+
+    def level_cost(self) -> chex.Numeric:
+        table = self.table
+        if not table.free:
+            return 0
+        miss = jnp.finfo(self.b.dtype).eps * table.baseline()[: len(self.b)]
+        return jnp.sum(table.shares() * miss**2) / 2
 
     def remainder(self, point: Point, stationarity: jax.Array) -> jax.Array:
         # With rho at most radius²/P, x* is within √(6P) of x in the metric AᵀA + rho·DᵀD.

@@ -8,6 +8,7 @@ import numpy as np
 from jadmm import driver, inputs
 from jadmm.driver import Argument
 from jadmm.linalg.compressed import ByColumns
+from jadmm.problems import row_weights
 from jadmm.problems.intercept import with_intercept
 from jadmm.problems.sparse.problem import SparseFit
 from jadmm.solution import Solution
@@ -47,5 +48,6 @@ def solve(
         **data,
         "warm_start.x": guess,
     }
+    data[row_weights.COUNTED] = row_weights.counted_rows(data["A"], data["sample_weight"])
     structure = {"size": tuple(A.shape), "positive": positive, "intercept": intercept}
     return with_intercept(driver.solve(kind, data, options, None, **structure))

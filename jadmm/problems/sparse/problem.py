@@ -13,8 +13,10 @@ from jadmm.driver import Cases, Certificate, Equation, Phase, Problem, Report, p
 from jadmm.inputs import Options
 from jadmm.linalg.compressed import ByColumns
 from jadmm.linalg.products import dot
+from jadmm.linalg.select import take
 from jadmm.problems import shapes
 from jadmm.problems.intercept import Fitted, Origin
+from jadmm.problems.row_weights import masked, tamed
 from jadmm.problems.sparse import newton
 from jadmm.problems.sparse.terms import Point, Terms
 from jadmm.prox.weighted import Penalty
@@ -25,6 +27,7 @@ class SparseFit(Terms, Problem):
     """A subclass supplies the loss of a row, the units of b, and the state that it exports."""
 
     guess: jax.Array | None
+    counted: jax.Array | None = None  # With weights, the rows that count. See `row_weights`.
 
     spacing: ClassVar[int | None] = newton.LEAST_STEPS
 
@@ -35,23 +38,34 @@ class SparseFit(Terms, Problem):
 
     @classmethod
     def of(cls, *data: chex.ArrayTree, **structure: Any) -> Self:
-        entries, rows, columns, starts, b, lam, weights, l2, sample_weight, guess = data
+        entries, rows, columns, starts, b, lam, weights, l2, sample_weight, guess, counted = data
         A, intercept = (
             ByColumns(entries, rows, columns, structure["size"], starts),
             structure["intercept"],
         )
         m, n = A.shape
         ones = jnp.ones(m, b.dtype)
-        A, offsets = A.without_offsets() if intercept else (A, jnp.zeros(n, b.dtype))
-        norms = jnp.sqrt(A.replace(entries=lax.stop_gradient(A.entries) ** 2).adjoint(ones, None))
+        A, offsets = A.without_offsets(counted) if intercept else (A, jnp.zeros(n, b.dtype))
+        entries_counted = None if counted is None else take(counted, A.rows)
+        squares = masked(lax.stop_gradient(A.entries), entries_counted) ** 2
+        norms = jnp.sqrt(A.replace(entries=squares).adjoint(ones, None))
+        A = A.replace(entries=tamed(A.entries, entries_counted))
         sample_weight = ones if sample_weight is None else sample_weight
         b, level, unit = cls.measured(b, sample_weight, intercept)
+        b = b if counted is None else tamed(b, sample_weight)
         huge = jnp.finfo(b.dtype).max
         weights = jnp.broadcast_to(jnp.minimum(ones[0] if weights is None else weights, huge), (n,))
         l2 = None if l2 is None else jnp.broadcast_to(l2, (n,))
         penalty = Penalty(jnp.minimum(lam / unit, huge), weights, l2, structure["positive"])
         origin = Origin(offsets, level)
-        return cls(A, norms, origin, b, unit, sample_weight, penalty, intercept, guess)
+        return cls(A, norms, origin, b, unit, sample_weight, penalty, intercept, guess, counted)
+
+    def prepare(self, shared: int) -> Self:
+        # Only the derivative in a weight of 0 needs the rest of its row.
+        if self.counted is None:
+            return self
+        entries = masked(self.A.entries, take(self.counted, self.A.rows))
+        return self.replace(A=self.A.replace(entries=entries))
 
     def faults(self) -> Cases:
         penalty = self.penalty
@@ -108,8 +122,13 @@ class SparseFit(Terms, Problem):
         moved, sign, penalty = start + scale * u, jnp.sign(start[:-1]), self.penalty
         x, constant = moved[:-1], moved[-1]
         prediction = self.A(x) + constant
+        if self.counted is not None:  # The other rows of A still have their offsets.
+            prediction -= masked(jnp.full_like(prediction, dot(self.origin.row, x)), ~self.counted)
+            prediction = tamed(prediction, self.sample_weight)
         slope = self.sample_weight * self.row_slopes(prediction)
         y = -self.A.adjoint(slope, x) - penalty.ridge(x)
+        if self.counted is not None:
+            y += self.origin.row * jnp.sum(masked(slope, ~self.counted))
         force = (
             sign * jnp.where(sign != 0, penalty.level, 0) * jnp.where(sign != 0, penalty.weights, 0)
         )

@@ -14,7 +14,8 @@ from jadmm.driver import MARGIN, Cases, Certificate, Error, positive_or_one
 from jadmm.linalg import tree
 from jadmm.linalg.compressed import ByColumns
 from jadmm.linalg.products import dot, sums_and_maxima
-from jadmm.problems.intercept import Origin
+from jadmm.problems.intercept import Origin, level_floor
+from jadmm.problems.row_weights import masked
 from jadmm.prox.numerics import quotient
 from jadmm.prox.weighted import Penalty
 from jadmm.pytree import Module, static
@@ -122,7 +123,7 @@ class Terms(Module):
             return jnp.fmin(jnp.fmin(gap, by_ridge) + off, objective)
 
         # One rounding of the predictions and of b, by what it does to the slope and to the loss.
-        size = x_size + dot(prediction, prediction) + dot(self.b, self.b)
+        size = x_size + jnp.sum(masked(prediction**2 + self.b**2, self.sample_weight))
         blur, gap = eps**2 * jnp.max(W) * size, gap_at(short)
         excess = gap_at(wary)
         if known is not None:
@@ -131,10 +132,8 @@ class Terms(Module):
             gap, excess = jnp.fmin(gap, bound), jnp.fmin(excess, bound)
         settled = violation <= 2 * jnp.sqrt(blur * jnp.max(W)) + 2 * eps * tree.norm(slope)
         shown = jnp.maximum(gap, eps * objective) / MARGIN
-        zero = (
-            eps * self.loss(0 * prediction)
-            + 64 * jnp.sum(W) * (eps * self.origin.level / unit) ** 2
-        )
+        zero = eps * self.loss(0 * prediction)
+        zero += level_floor(objective + off, jnp.sum(W) * (eps * self.origin.level / unit) ** 2 / 2)
         atol = None if atol is None else atol / unit / unit
         return Certificate(
             point,
