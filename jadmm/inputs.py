@@ -20,25 +20,48 @@ def is_sparse(value: Any) -> bool:
     return hasattr(value, "todense")
 
 
-def as_dense(name: str, value: Any) -> Any:
-    """A sparse array's dense copy, unless that would be huge."""
-    if math.prod(value.shape) > MOST_DENSE:
+def check_dense_size(name: str, value: Any, entries: int) -> None:
+    """Refuse a sparse array if making it dense would lead to too many `entries`."""
+    if entries > MOST_DENSE:
         raise ValueError(
             f"{name} is sparse with shape {value.shape}, too large to be made dense as it must be "
             "here. lasso and sparse_logistic keep one real matrix sparse unless rho is fixed, and "
             "the general methods take one as their map A. Or make it dense yourself."
         )
+
+
+def as_dense(name: str, value: Any) -> Any:
+    """A sparse array's dense copy, unless that would be huge."""
+    check_dense_size(name, value, math.prod(value.shape))
     return value.toarray() if hasattr(value, "toarray") else value.todense()
+
+
+def check_unmasked(name: str, value: Any) -> None:
+    """Refuse masked entries, since a conversion would use whatever lies under the mask."""
+    if any(isinstance(v, np.ma.MaskedArray) and np.ma.is_masked(v) for v in jax.tree.leaves(value)):
+        raise ValueError(
+            f"{name} is a masked array, and its mask would be ignored. Pass {name}.filled(0), and "
+            "to leave rows out of a regression, give them a sample_weight of 0."
+        )
 
 
 def as_array(
     name: str, value: Any, min_ndim: int = 0, meaning: str = "", *, complex_ok: bool = False
 ) -> Any:
     """A dense array, from a list, a data frame, an array or a sparse array."""
+    value = as_array_or_sparse(name, value, min_ndim, meaning, complex_ok=complex_ok)
+    return as_dense(name, value) if is_sparse(value) else value
+
+
+def as_array_or_sparse(
+    name: str, value: Any, min_ndim: int = 0, meaning: str = "", *, complex_ok: bool = False
+) -> Any:
+    """As `as_array`, but a sparse array stays so, and other checks can come before its copy."""
     if value is None:
         raise TypeError(f"{name} must hold real numbers, but it is None.")
-    if not isinstance(value, jax.Array):
-        given = as_dense(name, value) if is_sparse(value) else as_leaf(value)
+    if not isinstance(value, jax.Array) and not is_sparse(value):
+        given = as_leaf(value)
+        check_unmasked(name, given)
         try:
             traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves([given]))
             value = jnp.asarray(given) if traced else np.asarray(given)
@@ -52,7 +75,7 @@ def as_array(
             f"{name} must hold real numbers, but it has dtype {value.dtype}. "
             "Convert it to a dense float32 or float64 array."
         )
-    if value.ndim < min_ndim:
+    if len(value.shape) < min_ndim:
         raise ValueError(f"{name} must have shape {meaning}, but its shape is {value.shape}.")
     return value
 
@@ -102,7 +125,7 @@ def check_rows(A: Any, b: Any, name: str = "b") -> None:
     rows = A.shape[-2]
     if b.shape[-1] != rows:
         remedy = f"Give {name} one entry for each row."
-        if b.ndim > 1 and b.shape[-2] == rows:
+        if len(b.shape) > 1 and b.shape[-2] == rows:
             remedy = f"For many right-hand sides, put them on the first axis: pass {name}.T."
         elif b.shape[-1] == A.shape[-1]:
             remedy = "If A has one column for each observation, pass A.T."

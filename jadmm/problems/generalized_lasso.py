@@ -91,8 +91,10 @@ def generalized_lasso(
         A `Solution` in which `x` has shape (..., n). `z` is Dx with exact zeros, and `dual` is the
         y with Aᵀ(Ax−b) + Dᵀy = 0. Both have shape (..., p).
     """
-    system, D = shapes.system(A, b), shapes.matrix("D", D, "(..., p, n)")
-    n = system["A"].value.shape[-1]
+    A = shapes.any_matrix("A", A)
+    b = shapes.target(A, b)
+    D = shapes.any_matrix("D", D, "(..., p, n)")
+    n = A.shape[-1]
     if D.shape[-1] != n:
         raise ValueError(
             f"D has {D.shape[-1]} columns, but A has {n}. Give D one row for each penalised "
@@ -101,6 +103,6 @@ def generalized_lasso(
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
-    data = {"A": system["A"], "D": Argument(D, 2), "b": system["b"]}
+    data = {"A": Argument(A, 2), "D": Argument(D, 2), "b": b}
     data["lam"] = shapes.penalty("lam", lam)
-    return solve(GeneralizedLasso, data, options, warm_start)
+    return solve(GeneralizedLasso, shapes.densified(data, side=n), options, warm_start)

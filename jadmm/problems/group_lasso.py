@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jadmm import inputs, loop
-from jadmm.driver import Homogeneity, Phase
+from jadmm.driver import Argument, Homogeneity, Phase
 from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor
 from jadmm.methods.relaxed import RELAXATION
@@ -250,18 +250,18 @@ def group_lasso(
         A `Solution` in which `x` has shape (..., n) and is exactly zero on every dropped group.
         `z` is each group's x in turn, and `dual` holds the matching subgradients.
     """
-    data = shapes.system(A, b, complex_ok=True)
-    groups = _as_groups(groups, data["A"].value.shape[-1])
+    A = shapes.any_matrix("A", A, complex_ok=True)
+    data = {"A": Argument(A, 2), "b": shapes.target(A, b, complex_ok=True)}
+    groups = _as_groups(groups, A.shape[-1])
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
     data["lam"] = shapes.penalty("lam", lam)
     data["weights"] = shapes.weights(weights, len(groups), "group")
     data["l2"] = shapes.ridge(0)
-    data["sample_weight"] = shapes.sample_weight(data["A"].value, sample_weight)
+    data["sample_weight"] = shapes.sample_weight(A, sample_weight)
+    data = shapes.densified(data)
     data[row_weights.COUNTED] = row_weights.counted_rows(data["A"], data["sample_weight"])
-    free, groups = (
-        add_intercept(data, intercept),
-        paired(groups) if embedding.is_needed(data) else groups,
-    )
+    free = add_intercept(data, intercept)
+    groups = paired(groups) if embedding.is_needed(data) else groups
     return solve(GroupLasso, data, options, warm_start, groups=groups, free=free)

@@ -8,7 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import inputs
-from jadmm.driver import Cases, Equation, Error, Homogeneity, Phase, Report, positive_or_one
+from jadmm.driver import (
+    Argument,
+    Cases,
+    Equation,
+    Error,
+    Homogeneity,
+    Phase,
+    Report,
+    positive_or_one,
+)
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
@@ -221,8 +230,10 @@ def least_absolute_deviations(
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
-    data = shapes.system(A, b)
-    data["sample_weight"] = shapes.sample_weight(data["A"].value, sample_weight)
+    A = shapes.any_matrix("A", A)
+    data = {"A": Argument(A, 2), "b": shapes.target(A, b)}
+    data["sample_weight"] = shapes.sample_weight(A, sample_weight)
+    data = shapes.densified(data)
     data[row_weights.COUNTED] = row_weights.counted_rows(data["A"], data["sample_weight"])
     free = add_intercept(data, intercept)
     return solve(LeastAbsoluteDeviations, data, options, warm_start, free=free)

@@ -1,5 +1,6 @@
 """Checks on the arguments that several problems take."""
 
+import math
 from typing import Any
 
 import jax
@@ -10,10 +11,21 @@ from jadmm import inputs
 from jadmm.driver import Argument, Cases
 from jadmm.solution import Status
 
+# The real form of a complex matrix has four entries for each of its own.
+_REAL_ENTRIES = 4
+
 
 def matrix(name: str, value: Any, meaning: str = "(..., m, n)", complex_ok: bool = False) -> Any:
-    """A matrix that is not empty, or a batch of them."""
-    value = inputs.as_array(name, value, 2, meaning, complex_ok=complex_ok)
+    """A dense matrix that is not empty, or a batch of them."""
+    value = any_matrix(name, value, meaning, complex_ok)
+    return inputs.as_dense(name, value) if inputs.is_sparse(value) else value
+
+
+def any_matrix(
+    name: str, value: Any, meaning: str = "(..., m, n)", complex_ok: bool = False
+) -> Any:
+    """As `matrix`, but a sparse one stays so. `densified` copies it once all is checked."""
+    value = inputs.as_array_or_sparse(name, value, 2, meaning, complex_ok=complex_ok)
     if 0 in value.shape[-2:]:
         raise ValueError(
             f"{name} must have at least one row and one column, but its shape is {value.shape}."
@@ -21,28 +33,49 @@ def matrix(name: str, value: Any, meaning: str = "(..., m, n)", complex_ok: bool
     return value
 
 
+def densified(data: dict[str, Argument], side: int | None = None) -> dict[str, Argument]:
+    """The data with dense copies of its sparse matrices, if the batch axes and the sizes allow.
+
+    A copy is factored, so the factor counts towards its size. That is a square of this `side`, or
+    by default of the matrix's shorter one.
+    """
+    sparse = {name: a.value for name, a in data.items() if inputs.is_sparse(a.value)}
+    if not sparse:
+        return data
+    inputs.batch_shape(**{name: argument.batch for name, argument in data.items()})
+    is_complex = any(np.iscomplexobj(argument.value) for argument in data.values())
+    for name, value in sparse.items():
+        *batch, m, n = value.shape
+        entries = math.prod(batch) * (m * n + (side or min(m, n)) ** 2)
+        inputs.check_dense_size(name, value, entries * (_REAL_ENTRIES if is_complex else 1))
+    return data | {
+        name: data[name]._replace(value=inputs.as_dense(name, value))
+        for name, value in sparse.items()
+    }
+
+
 def square(name: str, value: Any) -> Any:
     """A square matrix, or a batch of them."""
-    value = matrix(name, value, "(..., n, n)")
+    value = any_matrix(name, value, "(..., n, n)")
     if value.shape[-1] != value.shape[-2]:
         raise ValueError(
             f"{name} must be square, but its shape is {value.shape}. For samples in the rows of "
             "X, pass their covariance: np.cov(X, rowvar=False)."
         )
-    return value
+    return densified({name: Argument(value, 2)})[name].value
 
 
 def system(A: Any, b: Any, name: str = "b", complex_ok: bool = False) -> dict[str, Argument]:
     """A matrix and a vector with an entry for each of its rows, as `driver.solve` takes them."""
-    A = matrix("A", A, complex_ok=complex_ok)
-    return {"A": Argument(A, 2), name: target(A, b, name, complex_ok)}
+    A = any_matrix("A", A, complex_ok=complex_ok)
+    return densified({"A": Argument(A, 2), name: target(A, b, name, complex_ok)})
 
 
 def target(A: Any, b: Any, name: str = "b", complex_ok: bool = False) -> Argument:
     """A vector with an entry for each row of A."""
-    b = inputs.as_array(name, b, 1, "(..., m)", complex_ok=complex_ok)
+    b = inputs.as_array_or_sparse(name, b, 1, "(..., m)", complex_ok=complex_ok)
     inputs.check_rows(A, b, name)
-    return Argument(b, 1)
+    return Argument(inputs.as_dense(name, b) if inputs.is_sparse(b) else b, 1)
 
 
 def penalty(name: str, value: Any) -> Argument:

@@ -129,7 +129,7 @@ def sparse_logistic(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
     stays_sparse = sparse.suits(A, rho)
-    A = A if stays_sparse else shapes.matrix("A", A)
+    A = A if stays_sparse else shapes.any_matrix("A", A)
     # Labels are exact in any dtype, so A alone chooses it.
     y = inputs.convert(shapes.target(A, y, "y").value, inputs.working_dtype(np.zeros((), A.dtype)))
     data = {
@@ -146,7 +146,7 @@ def sparse_logistic(
         )
         guess = Argument(warm and warm.x, 1, infinite=True, screened=False)
         return sparse.solve(SparseMatrixLogistic, A, data, guess, options, False, intercept)
-    data = {"A": Argument(A, 2)} | data
+    data = shapes.densified({"A": Argument(A, 2)} | data)
     data[row_weights.COUNTED] = row_weights.counted_rows(data["A"], data["sample_weight"])
     free = add_intercept(data, intercept)
     return solve(SparseLogistic, data, options, warm_start, free=free)

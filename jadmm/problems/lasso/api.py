@@ -71,7 +71,7 @@ def lasso(
     )
     positive, intercept = inputs.flag("positive", positive), inputs.flag("intercept", intercept)
     stays_sparse = sparse.suits(A, rho) and not np.iscomplexobj(b)
-    A = A if stays_sparse else shapes.matrix("A", A, complex_ok=True)
+    A = A if stays_sparse else shapes.any_matrix("A", A, complex_ok=True)
     n = A.shape[-1]
     data = {
         "b": shapes.target(A, b, complex_ok=True),
@@ -80,8 +80,10 @@ def lasso(
         "l2": shapes.ridge(l2),
         "sample_weight": shapes.sample_weight(A, sample_weight),
     }
-    if not stays_sparse and embedding.is_needed(data := {"A": Argument(A, 2)} | data):
-        return complex_lasso(data, options, warm_start, positive, intercept)
+    if not stays_sparse:
+        data = shapes.densified({"A": Argument(A, 2)} | data)
+        if embedding.is_needed(data):
+            return complex_lasso(data, options, warm_start, positive, intercept)
     warm = inputs.warm_state(warm_start, LassoState)
     if warm is not None and np.shape(warm.x)[-1:] != (n,):
         raise ValueError(f"warm_start has x of shape {np.shape(warm.x)}, but A has {n} columns.")
