@@ -24,7 +24,7 @@ class ByColumns(Sparse):
         traced = any(isinstance(a, jax.core.Tracer) for a in (found.rows, found.columns))
         arrays: Any = jnp if traced else np
         rows, columns = (arrays.asarray(a, np.int32) for a in (found.rows, found.columns))
-        columns = arrays.where(rows < m, columns, n)
+        columns = arrays.where((rows >= 0) & (rows < m) & (columns >= 0), columns, n)
         order = jnp.lexsort((rows, columns)) if traced else np.argsort(columns * np.int64(m) + rows)
         starts = arrays.searchsorted(columns[order], arrays.arange(n + 1, dtype=np.int32))
         return cls(

@@ -201,4 +201,13 @@ def as_sparse(name: str, A: Any) -> Sparse:
         by_row = type(A).__name__ != "CSC"
         major = jnp.searchsorted(A.indptr, jnp.arange(A.data.size), side="right") - 1
         rows, columns = (major, A.indices) if by_row else (A.indices, major)
-    return Sparse(as_floats(name, A.data), rows, columns, tuple(A.shape))
+    m, n = A.shape
+    return Sparse(as_floats(name, A.data), _wrapped(rows, m), _wrapped(columns, n), (m, n))
+
+
+def _wrapped(index: Any, size: int) -> Any:
+    """A negative index counts from the end, as it does in JAX's `todense`."""
+    if not np.issubdtype(index.dtype, np.signedinteger):
+        return index
+    index = index.astype(np.promote_types(index.dtype, np.int32))
+    return index + size * (index < 0).astype(index.dtype)

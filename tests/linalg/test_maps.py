@@ -1,10 +1,12 @@
 """Each kind of linear map against its dense matrix, and the factor that ADMM caches."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental import sparse
 
+from jadmm.linalg.compressed import ByColumns
 from jadmm.linalg.maps import as_map
 from jadmm.linalg.pencil import Pencil
 from tests.reference import assert_close
@@ -41,3 +43,29 @@ def test_one_pencil_solves_a_singular_system_at_every_rho():
     pencil, rhs = Pencil.of(H, G), (H + 1e6 * G) @ x
     for rho in (1e3, 1e6, 1e9):
         assert_close((H + rho * G) @ pencil.solve(rhs, rho), rhs, 1e-9)
+
+
+def from_the_end():
+    """A with some places counted from the end, and two entries that are outside it."""
+    places = np.argwhere(A)
+    entries = np.r_[A[A != 0], 9, 9]
+    places[::2, 0] -= A.shape[0]
+    places[::3, 1] -= A.shape[1]
+    return sparse.BCOO((entries, np.r_[places, [[-8, 0], [0, -6]]]), shape=A.shape)
+
+
+def test_negative_indices_count_from_the_end():
+    matrix = from_the_end()
+    np.testing.assert_array_equal(matrix.todense(), A)
+    for linear in (as_map("A", matrix), ByColumns.of("A", matrix)):
+        assert_close((linear(x), linear.adjoint(y, x)), (A @ x, A.T @ y), 1e-13)
+
+
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "traced"])
+def test_the_columns_of_a_matrix_with_negative_indices_can_be_picked(wrap):
+    index = np.array([4, 0, 2], np.int32)
+
+    def product(matrix):
+        return jax.device_put(ByColumns.of("A", matrix)).chosen(index, A.size)[0](x[:3])
+
+    assert_close(wrap(product)(from_the_end()), A[:, index] @ x[:3], 1e-13)
