@@ -6,10 +6,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn
 from sklearn import linear_model
 from sklearn.datasets import load_diabetes
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV, ShuffleSplit
+from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -31,7 +32,8 @@ def _x64_off():
 
 def reference(model):
     """scikit-learn's own estimator with the same parameters, run to the last digits."""
-    exact = {"tol": 1e-13, "max_iter": 10**6, "warm_start": False}
+    exact = {"tol": 1e-13, "max_iter": 10**6}
+    exact |= {"warm_start": False} if hasattr(model, "warm_start") else {}
     return getattr(linear_model, type(model).__name__)(**model.get_params() | exact)
 
 
@@ -196,3 +198,52 @@ def test_cross_validation_chooses_as_scikit_learn_does(model, weights, scaled):
         assert np.shape(getattr(model, name)) == np.shape(getattr(expected, name))
         assert_close(getattr(model, name), getattr(expected, name), 1e-5)
     assert getattr(model, "l1_ratio_", None) == getattr(expected, "l1_ratio_", None)
+
+
+@pytest.mark.parametrize("kind", [Lasso, LassoCV])
+def test_fillers_in_rows_of_no_weight_change_nothing(kind):
+    kept = np.arange(len(y)) % 5 > 2
+    keywords = {}
+    if kind is LassoCV:
+        folds = np.arange(len(y)) % 3
+        keywords = {"cv": PredefinedSplit(folds[kept]), "alphas": np.geomspace(100, 0.1, 10)}
+    expected = reference(kind(**keywords)).fit(X[kept], y[kept])
+    keywords |= {"cv": PredefinedSplit(folds)} if kind is LassoCV else {}
+    filled = np.where(kept[:, None], X, 1e300), np.where(kept, y, -1e20)
+    model = kind(**keywords).fit(*filled, kept)
+    assert getattr(model, "alpha_", None) == getattr(expected, "alpha_", None)
+    assert_close(model.predict(X), expected.predict(X), 1e-5)
+
+
+class WeighedFolds(KFold):
+    """Splits only the rows that have weight."""
+
+    def split(self, X, y=None, groups=None, sample_weight=None):
+        rows = np.flatnonzero(sample_weight)
+        return [(rows[train], rows[test]) for train, test in super().split(rows)]
+
+
+@pytest.mark.parametrize("kind", [LassoCV, ElasticNetCV])
+def test_a_splitter_gets_the_weights_that_it_requests(kind):
+    alphas = np.geomspace(100, 0.1, 10)
+    splits = WeighedFolds(3).split(X, sample_weight=WEIGHTS)
+    expected = reference(kind(cv=splits, alphas=alphas)).fit(X, y, sample_weight=WEIGHTS)
+    with sklearn.config_context(enable_metadata_routing=True):
+        splitter = WeighedFolds(3).set_split_request(sample_weight=True)
+        model = kind(cv=splitter, alphas=alphas).fit(X, y, sample_weight=WEIGHTS)
+        # One that does not ask for them is not given them.
+        kind(cv=3, alphas=alphas).fit(X, y, sample_weight=WEIGHTS)
+    assert_close(model.mse_path_, expected.mse_path_, 1e-5)
+
+
+@pytest.mark.parametrize("l1_ratio", [[0.5, 2], [], [-0.1], [np.nan], ["half"]])
+def test_a_bad_list_of_ratios_is_named(l1_ratio):
+    with pytest.raises(ValueError, match="l1_ratio must be a number from 0 to 1"):
+        ElasticNetCV(l1_ratio=l1_ratio).fit(X, y)
+
+
+@pytest.mark.parametrize("kind", [Lasso, ElasticNet, LassoCV, ElasticNetCV])
+def test_masked_data_are_refused(kind):
+    for data in ((np.ma.masked_less(X, 2), y), (X, np.ma.masked_less(y, 50))):
+        with pytest.raises(ValueError, match=r"masked array.*sample_weight"):
+            kind().fit(*data)

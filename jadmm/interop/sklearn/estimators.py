@@ -34,9 +34,11 @@ class ElasticNet(linear_model.ElasticNet):
             check_input: Has no effect: the input is always checked.
         """
         self._validate_params()
+        fitting.check_unmasked(X=X, y=y, sample_weight=sample_weight)
         X, y = validate_data(self, X, y, multi_output=True, **fitting.FORMATS)
         X, y = fitting.as_matrix(X), y.toarray() if hasattr(y, "toarray") else y
         (m, n), shares = X.shape, fitting.shares(sample_weight, len(y)).astype(X.dtype)
+        X, y = (fitting.without_fillers(data, shares) for data in (X, y))
         b, means = y.astype(X.dtype).reshape(m, -1), None
         rows, columns, targets = fitting.padded_shape(X, count := b.shape[1])
         keywords = {"intercept": self.fit_intercept, "sample_weight": shares}

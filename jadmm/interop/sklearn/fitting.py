@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array
 
+from jadmm import inputs
 from jadmm.problems import sparse
 from jadmm.problems.lasso.api import LassoState, lasso
 from jadmm.solution import Solution, Status
@@ -19,6 +20,19 @@ FORMATS = {"accept_sparse": ("csc", "csr"), "dtype": [np.float64, np.float32], "
 # Each new shape compiles again, so data are padded with zeros. A matrix of this many entries
 # costs next to nothing to solve, so all smaller ones may as well share its program.
 _FREE_ENTRIES, _FREE_COLUMNS, _FREE_TARGETS = 2**14, 32, 8
+
+
+def check_unmasked(**data: Any) -> None:
+    """Refuse masked entries, whose mask scikit-learn's own checks would drop."""
+    for name, value in data.items():
+        inputs.check_unmasked(name, value)
+
+
+def without_fillers(data: Any, shares: np.ndarray) -> Any:
+    """Dense data with zeros in the rows of no weight, where any value might overflow."""
+    if shares.all() or not isinstance(data, np.ndarray):
+        return data
+    return np.where(shares > 0, data.T, 0).T
 
 
 def as_matrix(X: Any) -> Any:
@@ -60,11 +74,11 @@ def padded_shape(X: Any, targets: int = 1) -> tuple[int, int, int]:
     return _bucket(m, _FREE_ENTRIES // columns), columns, targets
 
 
-def padded(array: Any, *shape: int, mode: Any = "constant") -> Any:
-    """The array with its last axes grown to `shape`."""
+def padded(array: Any, *shape: int) -> Any:
+    """The array with its last axes grown to `shape` by zeros."""
     growth = np.subtract(shape, array.shape[array.ndim - len(shape) :])
     widths = [(0, 0)] * (array.ndim - len(shape)) + [(0, more) for more in growth]
-    return np.pad(array, widths, mode) if growth.any() else array
+    return np.pad(array, widths) if growth.any() else array
 
 
 def cold(*shape: int) -> LassoState:

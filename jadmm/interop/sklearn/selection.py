@@ -7,7 +7,7 @@ import numpy as np
 import sklearn
 from sklearn import linear_model
 from sklearn.model_selection import check_cv
-from sklearn.utils.metadata_routing import process_routing
+from sklearn.utils.metadata_routing import get_routing_for_object, process_routing
 from sklearn.utils.validation import validate_data
 
 from jadmm.interop.sklearn import fitting
@@ -52,11 +52,14 @@ class LassoCV(linear_model.LassoCV):
 
 def _fit(model: Any, X: Any, y: Any, sample_weight: Any, params: dict[str, Any]) -> Any:
     model._validate_params()
+    ratios = _ratios(getattr(model, "l1_ratio", 1))
+    fitting.check_unmasked(X=X, y=y, sample_weight=sample_weight)
     X, y = validate_data(model, X, y, **fitting.FORMATS)
-    X, y = fitting.as_matrix(X), y.astype(X.dtype)
-    shares, ratios = fitting.shares(sample_weight, len(y)), np.ravel(getattr(model, "l1_ratio", 1))
+    X = fitting.as_matrix(X)
+    shares = fitting.shares(sample_weight, len(y))
+    train, test = _folds(_splits(model, X, y, sample_weight, params), shares)
+    y = fitting.without_fillers(y, shares).astype(X.dtype)
     alphas = _grid(model, X, y, shares, ratios)
-    train, test = _folds(model, X, y, shares, params)
 
     groups = -(-alphas.size * len(train) * max(X.shape) // _MOST_ENTRIES)
     parts = np.array_split(alphas, min(groups, alphas.shape[1]), axis=1)
@@ -76,6 +79,17 @@ def _fit(model: Any, X: Any, y: Any, sample_weight: Any, params: dict[str, Any])
     return model
 
 
+def _ratios(l1_ratio: Any) -> np.ndarray:
+    """The values to try. scikit-learn checks one number, but not the entries of a list."""
+    ratios = np.ravel(l1_ratio)
+    numeric = ratios.size and all(isinstance(ratio, numbers.Real) for ratio in ratios)
+    if not numeric or not ((ratios >= 0) & (ratios <= 1)).all():
+        raise ValueError(
+            f"l1_ratio must be a number from 0 to 1, or a list of one or more, not {l1_ratio!r}."
+        )
+    return ratios
+
+
 def _count(model: Any) -> int | None:
     """The length of the grid, unless the user gave its values. Before 1.7 it was `n_alphas`."""
     if isinstance(model.alphas, numbers.Integral):
@@ -90,8 +104,10 @@ def _grid(model: Any, X: Any, y: np.ndarray, shares: np.ndarray, ratios: np.ndar
     """Falling alphas for each l1_ratio, by default from the least that leaves every weight zero."""
     if (count := _count(model)) is None:
         alphas = np.sort(np.ravel(model.alphas).astype(float))[::-1]
-        if not alphas.size or not (alphas >= 0).all():
-            raise ValueError("alphas must hold at least one value, and none that is negative.")
+        if not alphas.size or not ((alphas >= 0) & (alphas < np.inf)).all():
+            raise ValueError(
+                "alphas must hold at least one value, and none that is negative or infinite."
+            )
         return np.tile(alphas, (len(ratios), 1))
     if not (ratios > 0).all():
         raise ValueError("With l1_ratio=0 no alpha makes every weight zero, so give the alphas.")
@@ -101,20 +117,27 @@ def _grid(model: Any, X: Any, y: np.ndarray, shares: np.ndarray, ratios: np.ndar
     return np.where(tops[:, None] > least, np.outer(tops, np.geomspace(1, model.eps, count)), least)
 
 
-def _folds(
-    model: Any, X: Any, y: np.ndarray, shares: np.ndarray, params: dict[str, Any]
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each fold, the rows' shares in its fit, and in its error."""
-    if params and not sklearn.get_config()["enable_metadata_routing"]:
+def _splits(model: Any, X: Any, y: np.ndarray, sample_weight: Any, params: dict[str, Any]) -> Any:
+    """The training and test rows, from a splitter that is given the metadata that it requests."""
+    routing = sklearn.get_config()["enable_metadata_routing"]
+    if params and not routing:
         raise ValueError(
             f"fit takes {', '.join(params)} only after "
             "sklearn.set_config(enable_metadata_routing=True). Or pass the splits as cv."
         )
+    splitter = check_cv(model.cv)
+    if routing and get_routing_for_object(splitter).consumes("split", ["sample_weight"]):
+        params = params | {"sample_weight": sample_weight}
     routed = process_routing(model, "fit", **params).splitter.split if params else {}
-    index = np.arange(len(y))
-    splits = check_cv(model.cv).split(X, y, **routed)
-    counts = [[np.bincount(index[rows], minlength=len(y)) for rows in split] for split in splits]
-    weights = np.reshape(counts, (-1, 2, len(y))) * shares
+    return splitter.split(X, y, **routed)
+
+
+def _folds(splits: Any, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each fold, the rows' shares in its fit, and in its error."""
+    m = len(shares)
+    index = np.arange(m)
+    counts = [[np.bincount(index[rows], minlength=m) for rows in split] for split in splits]
+    weights = np.reshape(counts, (-1, 2, m)) * shares
     if not weights.size or not weights.any(-1).all():
         raise ValueError("cv must give folds whose training and test rows each have some weight.")
     train, test = np.swapaxes(weights / weights.sum(-1, keepdims=True), 0, 1)
@@ -132,13 +155,11 @@ def _errors(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The held-out error and the status of every fit, by fold, l1_ratio and alpha."""
     (rows, columns, _), n = fitting.padded_shape(X), X.shape[1]
-    # The added rows have no weight. They repeat others, as `lasso` centres on a few of them.
-    A = fitting.padded(fitting.padded(X, rows, n, mode="wrap"), rows, columns)
     l2 = alphas * (1 - ratios[:, None])
     solution = fitting.solve(
         model,
-        A,
-        fitting.padded(y, rows, mode="wrap"),
+        fitting.padded(X, rows, columns),
+        fitting.padded(y, rows),
         n,
         alphas * ratios[:, None],
         l2=l2 if l2.any() else 0,
