@@ -6,13 +6,11 @@ import pytest
 
 import jadmm
 from tests import raw_tables as raw
-from tests.raw_sweep import FIVE, HONEST, SOLVERS
+from tests.raw_sweep import FIVE, SOLVERS
 
 NAMES = ("lasso", *FIVE)
 # Every batch has this many tables, so that one compilation serves all the seeds.
 COUNT = 2 * len(raw.KINDS)
-# In float32 the other kinds may have an optimum that no array of that dtype is near.
-ALWAYS_SOLVED = ("units", "dummies", "years", "duplicates")
 
 
 def _check(name, dtype, batches):
@@ -22,10 +20,7 @@ def _check(name, dtype, batches):
         tables = [raw.table(seed, shape) for seed in seeds]
         found, _ = SOLVERS[name](tables, np.dtype(dtype))
         ends += zip(seeds, (table.kind for table in tables), found, strict=True)
-    unsolved = [end for end in ends if end[2] != "solved"]
-    assert all(verdict in HONEST for _, _, verdict in unsolved), unsolved
-    assert not any(dtype == "float64" or kind in ALWAYS_SOLVED for _, kind, _ in unsolved), unsolved
-    assert len(unsolved) <= len(ends) / 10, unsolved
+    assert [end for end in ends if end[2] != "solved"] == []
 
 
 @pytest.mark.parametrize("name", NAMES)
