@@ -149,7 +149,8 @@ class GroupLasso(LeastSquares):
             terms = jnp.stack([squares, squares * shrink * rho], axis=1)
             square, rate = jax.ops.segment_sum(terms, owners, count, indices_are_sorted=True).T
             miss = jnp.where(outside, root(square) - 1, 0)
-            return t + miss * square / nonzero(rate), jnp.max(miss)
+            # At the root only `miss` has a say in the derivative, and that of 1/rate may overflow.
+            return t + miss * lax.stop_gradient(square / nonzero(rate)), jnp.max(miss)
 
         fixed, eps = lax.stop_gradient(units), jnp.finfo(v.dtype).eps
         t = jax.ops.segment_max(jnp.maximum(jnp.abs(fixed) - 1, 0) / rho, owners, count)
