@@ -37,10 +37,24 @@ LASSOS = {
 }
 
 
-def _verdicts(name, tables, dtype):
+# The kinds of table that float32 may leave unsolved. Methods with no factor of the whole table
+# feel its condition in full.
+HARD = {"years", "mixture"}
+ALSO_HARD = {
+    "admm linearised": {"offsets", "units", "wild"},
+    "forward_backward": {"offsets"},
+    "consensus": {"offsets"},
+}
+
+
+def _check(name, tables, dtype):
     data = raw_tables.instances("lasso", tables, dtype)
     solution = jax.vmap(LASSOS[name])(*data, np.zeros_like(data[0][:, 0]))
-    return set(raw_tables.verdicts("lasso", data, solution, PROMISE[dtype]))
+    found = raw_tables.verdicts("lasso", data, solution, PROMISE[dtype])
+    assert set(found) <= KEPT, found
+    unsolved = {t.kind for t, verdict in zip(tables, found, strict=True) if verdict != "solved"}
+    excused = HARD | ALSO_HARD.get(name, set()) if dtype is np.float32 else set()
+    assert unsolved <= excused
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -53,14 +67,12 @@ def _verdicts(name, tables, dtype):
     ],
 )
 def test_admm_keeps_the_promise_and_in_float64_converges(shape, count, dtype):
-    found = _verdicts("admm", [raw_tables.table(seed, shape) for seed in range(count)], dtype)
-    assert "solved" in found and found <= (KEPT if dtype is np.float32 else {"solved"})
+    _check("admm", [raw_tables.table(seed, shape) for seed in range(count)], dtype)
 
 
 @pytest.mark.parametrize("name", names([name for name in LASSOS if name != "admm"], quick=[]))
 def test_the_other_methods_keep_the_promise(name):
-    found = _verdicts(name, [raw_tables.table(seed) for seed in range(14)], np.float32)
-    assert "solved" in found and found <= KEPT
+    _check(name, [raw_tables.table(seed) for seed in range(14)], np.float32)
 
 
 def _years():

@@ -10,7 +10,6 @@ import jadmm
 from tests import contract
 from tests import raw_tables as raw
 from tests.problems.regression_cases import clarabel, solver, table
-from tests.raw_sweep import HONEST
 from tests.reference import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -105,7 +104,7 @@ def test_raw_tables_whose_columns_are_turned(name, dtype):
     turns = np.resize(np.complex64([1, 1j, -1, -1j]), data[0].shape[-1])
     solution = getattr(jadmm, name)(data[0] * turns, 1j * data[1], *data[2:])
     found = raw.verdicts(name, data, solution.replace(x=(np.asarray(solution.x) * turns).imag))
-    assert set(found) <= HONEST and found.count("solved") >= 14 - (dtype == "float32"), found
+    assert set(found) == {"solved"}, found
 
 
 @pytest.mark.parametrize(

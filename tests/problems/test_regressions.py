@@ -11,7 +11,7 @@ from tests import contract
 from tests import raw_tables as raw
 from tests.problems.cases import covariance
 from tests.problems.regression_cases import NAMES, clarabel, solver, table
-from tests.raw_sweep import HONEST, RESAMPLED
+from tests.raw_sweep import RESAMPLED
 from tests.reference import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -117,8 +117,7 @@ def test_raw_tables(name, dtype):
     tables = [raw.table(seed) for seed in range(3 * len(raw.KINDS))]
     found, _ = RESAMPLED[name](tables, np.dtype(dtype))
     unsolved = [(t.kind, v) for t, v in zip(tables, found, strict=True) if v != "solved"]
-    assert all(verdict in HONEST for _, verdict in unsolved), unsolved
-    assert len(unsolved) <= (dtype == "float32"), unsolved
+    assert unsolved == []
 
 
 # A pool weighs the columns for the few instances in it, and a GPU's pool is allowed more bytes.

@@ -121,7 +121,11 @@ def test_raw_tables(name, dtype, never_dense):
 
     solution = jax.tree.map(lambda *leaves: np.stack(leaves), *map(solve, *data))
     found = raw.verdicts(name, data, solution)
-    assert set(found) <= HONEST and found.count("solved") >= 21 - 3 * (dtype == "float32"), found
+    assert set(found) <= HONEST, found
+    unsolved = [t.kind for t, verdict in zip(tables, found, strict=True) if verdict != "solved"]
+    # With a wild entry, float32 may not show the logistic loss's gap.
+    excused = {"wild", "mixture"} if (name, dtype) == ("sparse_logistic", "float32") else set()
+    assert set(unsolved) <= excused and len(unsolved) <= 3, unsolved
 
 
 @pytest.mark.slow
