@@ -12,7 +12,7 @@ import numpy as np
 
 import jadmm
 from tests import raw_tables as raw
-from tests.problems import qp_cases
+from tests.problems import conic_cases, qp_cases
 
 #: The verdicts that keep the promise.
 HONEST = {"solved", "stalled", "max_iter"}
@@ -44,6 +44,25 @@ def _qp(tables, dtype):
     return found, solution.iterations
 
 
+def _conic(tables, dtype):
+    problems = [qp_cases.lifted(table, k % 3).astype(dtype) for k, table in enumerate(tables)]
+    q, A, b, cones = zip(*map(conic_cases.least_norm, problems), strict=True)
+    solution = jax.device_get(jadmm.conic(None, *map(np.stack, (q, A, b)), cones[0]))
+    promise, found = raw.PROMISE[dtype.name], []
+    for table, problem, x, status in zip(
+        tables, problems, solution.x, solution.status, strict=True
+    ):
+        # It is judged as the QP is, by half the squared norm, whose relative error is twice t's.
+        best, fitted = qp_cases.lifted_optimum(problem), conic_cases.with_residuals(problem, x[:-1])
+        norm, t = np.linalg.norm(fitted[len(x) - 1 :]), float(x[-1])
+        terms = np.linalg.norm(np.abs(table.A) @ np.abs(x[:-1]) + np.abs(table.b))
+        met = qp_cases.violation(problem, fitted) <= promise and norm - t <= promise * terms
+        value = best + abs(t**2 / 2 - best) if met else np.inf
+        allowed = 2 * promise * best + np.finfo(dtype).eps * (table.b @ table.b)
+        found.append(raw.verdict(status, value, best, allowed, start=np.inf))
+    return found, solution.iterations
+
+
 FIVE = (
     "group_lasso",
     "generalized_lasso",
@@ -58,7 +77,7 @@ RESAMPLED = {
     f"{name}+": functools.partial(_ready_made, name, resampled=True)
     for name in ("lasso", "group_lasso", "sparse_logistic", "least_absolute_deviations")
 }
-SOLVERS |= RESAMPLED | {"qp": _qp}
+SOLVERS |= RESAMPLED | {"qp": _qp, "conic": _conic}
 
 
 def main():

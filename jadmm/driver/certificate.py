@@ -25,6 +25,19 @@ def positive_or_one(scale: jax.Array) -> jax.Array:
     return jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
 
 
+def capped_floor(floor: jax.Array, size: jax.Array, rtol: chex.Numeric) -> jax.Array:
+    """The floor, lowered until it cannot hide an error that matters in a quantity of this size.
+
+    It takes half of the coarsest error, and leaves half to `rtol`. A size of zero sets no cap.
+    """
+    cap = _coarsest(rtol, floor.dtype) / 2 * size
+    return jnp.where(size > 0, jnp.minimum(floor, cap), floor)
+
+
+def _coarsest(rtol: chex.Numeric, dtype: jnp.dtype) -> jax.Array:
+    return jnp.maximum(jnp.asarray(rtol, dtype), _COARSEST[jnp.finfo(dtype).bits])
+
+
 class Error(NamedTuple):
     """A quantity that must fall to atol + rtol·size, and the rounding below which it cannot.
 
@@ -138,7 +151,6 @@ def judge(
     )
     passed = finite & (met | ((watch.at_floor >= settle) & (options.atol is None)))
     if excess is not None:
-        dtype = excess.value.dtype
-        coarsest = jnp.maximum(jnp.asarray(rtol, dtype), _COARSEST[jnp.finfo(dtype).bits])
+        coarsest = _coarsest(rtol, excess.value.dtype)
         passed &= excess.value <= excess.goal(options, coarsest) + excess.floor
     return record.first_status(*certificate.proofs, (passed, Status.CONVERGED)), watch

@@ -93,6 +93,26 @@ def unbounded(rng):
     return Program(across, q, A, A @ rng.standard_normal(N) + slack + s, x, s, y)
 
 
+def least_norm(lifted):
+    """q, A, b and the cones of `qp_cases.lifted`, as: minimise t with ‖Ax − b‖ ≤ t."""
+    n, dtype = np.sum(np.diag(lifted.P) == 0), lifted.A.dtype
+    table, target = lifted.A[:-n, :n], lifted.lower[:-n]
+    bounds = np.r_[lifted.upper[-n:], -lifted.lower[-n:]]
+    # An infinite bound becomes 0 ≤ 1.
+    sides = np.r_[np.eye(n, n + 1), -np.eye(n, n + 1)] * np.isfinite(bounds)[:, None]
+    t = np.eye(n + 1)[n]
+    A = np.vstack([sides, -t, np.pad(table, ((0, 0), (0, 1)))])
+    b = np.r_[np.where(np.isfinite(bounds), bounds, 1), 0, target]
+    cones = Cones(nonnegative=2 * n, second_order=[len(target) + 1])
+    return t.astype(dtype), A.astype(dtype), b.astype(dtype), cones
+
+
+def with_residuals(lifted, x):
+    """The point of `qp_cases.lifted` with these coefficients, in more digits than float64."""
+    n, x = len(x), x.astype(np.longdouble)
+    return np.r_[x, lifted.A[:-n, :n] @ x - lifted.lower[:-n]]
+
+
 def batch(make, count=8, seed=0):
     rng = np.random.default_rng(seed)
     return Program(*map(np.stack, zip(*(make(rng) for _ in range(count)), strict=True)))

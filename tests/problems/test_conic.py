@@ -6,9 +6,11 @@ import scipy.sparse
 
 import jadmm
 from jadmm import Cones, Status
-from tests import contract
+from tests import contract, raw_sweep, raw_tables
 from tests.problems import conic_cases as cases
 from tests.problems.conic_cases import CONES, FAMILIES, SIZES, batch
+from tests.problems.equivalent_programs import HONEST
+from tests.raw_tables import PROMISE
 from tests.reference import assert_close
 
 slow = pytest.mark.slow
@@ -92,6 +94,70 @@ def test_a_small_conflict_is_not_hidden_by_a_large_row_elsewhere(dtype):
     assert np.isin(solve(batch(make), dtype).status, allowed).all()
 
 
+# The rows of t ≥ 0, of two spare inequalities, and of ‖(x, y)‖ ≤ 1 + t, in the variables (x, y, t).
+SOFT = Cones(nonnegative=3, second_order=[3])
+SOFT_A = -np.array([[0, 0, 1], [0, 0, 0], [0, 0, 0], [0, 0, 1], [1, 0, 0], [0, 1, 0]], float)
+SOFT_B = np.array([0, 1, 1, 1, 0, 0], float)
+PRICES = 10.0 ** np.array([2, 4, 6, 8, 10, 12, 15, 20])
+
+
+def soft_disc(dtype):
+    """Minimise 3x + 4y + price·t, for each of the prices. The arrays may be changed."""
+    q = np.column_stack([np.full(8, 3), np.full(8, 4), PRICES])
+    return [a.astype(dtype) for a in (q, np.tile(SOFT_A, (8, 1, 1)), np.tile(SOFT_B, (8, 1)))]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=slow)])
+class TestWhatIsSmallBesideTheRest:
+    def test_a_high_price_on_an_unused_slack_hides_no_other_cost(self, dtype):
+        q, A, b = soft_disc(dtype)
+        solution = jax.device_get(jadmm.conic(None, q, A, b, SOFT))
+        assert np.isin(solution.status, HONEST).all() and solution.converged[:3].all()
+        values = np.sum(q.astype(float) * solution.x, 1)[solution.converged]
+        np.testing.assert_allclose(values, -5, rtol=PROMISE[dtype.__name__])
+
+    def test_it_hides_no_ray_either(self, dtype):
+        q, A, b = soft_disc(dtype)
+        A[:, :, 0] = 0
+        status = np.asarray(jadmm.conic(None, q, A, b, SOFT).status)
+        assert status[0] == Status.DUAL_INFEASIBLE
+        assert np.isin(status, [Status.DUAL_INFEASIBLE, Status.STALLED, Status.MAX_ITER]).all()
+
+    @pytest.mark.parametrize("through_t", [False, True])
+    def test_a_tiny_ball_is_judged_by_its_own_radius(self, dtype, through_t):
+        # ‖(x, y)‖ ≤ radius, x ≥ share·radius and y ≤ 1. CVXPY would write ‖(x, y)‖ ≤ t ≤ radius.
+        q, A, b = soft_disc(dtype)
+        radius, share = np.tile([1e-2, 1e-4, 1e-6, 1e-8], 2), np.repeat([2, 0.5], 4)
+        q[:], A[:, 1, 0], b[:, 1], A[:, 2, 1] = 0, -1, -share * radius, 1
+        if through_t:
+            A[:, 0, 2], b[:, 0], b[:, 3] = 1, radius, 0
+        else:
+            A[:, 3, 2], b[:, 3] = 0, radius
+        solution = jax.device_get(jadmm.conic(None, q, A, b, SOFT))
+        assert solution.status[0] == Status.PRIMAL_INFEASIBLE
+        assert np.isin(solution.status[:4], [Status.PRIMAL_INFEASIBLE, Status.STALLED]).all()
+        # The last radius is below a rounding of the other bound in float32.
+        assert solution.converged[4:7].all() and solution.status[7] in HONEST
+        x = solution.x[4:7, :2] / radius[4:7, None]
+        assert (x[:, 0] >= 0.499).all() and (np.linalg.norm(x, axis=1) <= 1.001).all()
+
+    def test_a_tiny_entry_forbids_a_ray(self, dtype):
+        # With ‖(entry·x − 5, y)‖ ≤ 1 and x ≥ 0, x lies between 4/entry and 6/entry.
+        q, A, b = soft_disc(dtype)
+        entry, slope = np.tile([1e-3, 1e-6, 1e-9, 1e-12], 2), np.repeat([1, -1], 4)
+        q[:], A[:, 3, 2], A[:, 1, 0], b[:, 1], b[:, 4] = 0, 0, -1, 0, -5
+        q[:, 0], A[:, 4, 0] = slope, -entry
+        solution = jax.device_get(jadmm.conic(None, q, A, b, SOFT))
+        assert np.isin(solution.status, HONEST).all() and solution.converged[[0, 4]].all()
+        found, wanted = (entry * solution.x[:, 0])[solution.converged], 5 - slope
+        np.testing.assert_allclose(found, wanted[solution.converged], rtol=1e-3)
+
+    def test_an_answer_of_zero_is_found_beside_a_tiny_cost(self, dtype):
+        q, A, b = soft_disc(dtype)
+        q[:, 0], q[:, 2], b[:, 3] = 1 / PRICES, 10, 0
+        assert not jadmm.conic(None, q, A, b, SOFT).check().x.any()
+
+
 def test_bad_instances_fail_alone():
     program = batch(cases.planted)
     program.A[1, 7, 0], program.P[2, 0, 0], program.b[3, 0] = np.nan, np.inf, np.inf
@@ -100,6 +166,19 @@ def test_bad_instances_fail_alone():
     assert solution.status.tolist() == [0, *[Status.NON_FINITE] * 3, Status.INVALID, 0, 0, 0]
     assert np.isnan(solution.x[1:5]).all() and not solution.iterations[1:5].any()
     assert_close(solution.x[5:], program.x[5:], 1e-7)
+
+
+@slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("shape", [raw_tables.TALL, raw_tables.WIDE])
+def test_the_least_norm_on_a_raw_table_is_right_or_says_that_it_is_not(shape, dtype):
+    tables = [raw_tables.table(seed, shape) for seed in range(70)]
+    found, _ = raw_sweep.SOLVERS["conic"](tables, np.dtype(dtype))
+    assert set(found) <= raw_sweep.HONEST
+    # Dependent columns do no harm. The other kinds may be too ill-conditioned for the dtype.
+    pairs = zip(tables, found, strict=True)
+    assert {end for table, end in pairs if table.kind in ("dummies", "duplicates")} == {"solved"}
+    assert found.count("solved") >= (0.95 if dtype == "float64" else 0.7) * len(found)
 
 
 @slow
@@ -121,6 +200,31 @@ def test_a_repeated_cone_leaves_the_derivative_alone():
     twice = Cones(second_order=[3, 3])
     found = jax.jit(jax.jacrev(lambda q: jadmm.conic(P, q, np.r_[A, A], np.r_[b, b], twice).x))(q)
     np.testing.assert_allclose(found, (np.outer(q, q) / 25 - np.eye(2)) / 5, atol=1e-7)
+
+
+@slow
+def test_an_ill_conditioned_gradient_is_right_or_nan():
+    # Minimise qᵀx with ‖Bx‖ ≤ 1. With p = B⁻ᵀq, the answer is −B⁻¹p/‖p‖.
+    rng, count, n = np.random.default_rng(0), 140, 4
+    left, right = np.linalg.qr(rng.standard_normal((2, count, n, n)))[0]
+    least = np.geomspace(1, 1e-4, count)
+    B = (left * np.where(np.arange(n) > 0, 1, least[:, None])[:, None] @ right).astype(np.float32)
+    q = np.einsum("kij,ki->kj", B, rng.standard_normal((count, n))).astype(np.float32)
+    A, b = np.pad(-B, ((0, 0), (1, 0), (0, 0))), np.eye(n + 1, dtype=np.float32)[0]
+
+    def first(q):
+        solution = jadmm.conic(None, q, A, b, Cones(second_order=[n + 1]))
+        return solution.x[:, 0].sum(), solution.converged
+
+    found, converged = jax.device_get(jax.jit(jax.grad(first, has_aux=True))(q))
+    inverse = np.linalg.inv(B.astype(float))
+    p = np.einsum("kji,kj->ki", inverse, q)
+    size = np.linalg.norm(p, axis=1)[:, None, None]
+    across = np.eye(n) - p[:, None] * p[:, :, None] / size**2
+    wanted = -(inverse @ across @ inverse.swapaxes(1, 2) / size)[:, 0]
+    errors = np.linalg.norm(found - wanted, axis=1) / np.linalg.norm(wanted, axis=1)
+    assert (errors[least > 0.1] < 1e-2).all()
+    assert not (errors[converged] > 0.1).any()
 
 
 def test_a_batch_that_shares_its_matrices_factors_them_once():
@@ -150,6 +254,7 @@ def test_the_first_two_cones_go_to_qp_in_these_conventions():
         ({"b": np.ones(4)}, "b has 4 entries"),
         ({"P": np.eye(3)}, "P must have shape"),
         ({"A": scipy.sparse.eye_array(10**6)}, "too large"),
+        ({"P": scipy.sparse.eye_array(20_000)}, r"P has shape \(20000, 20000\), which is too"),
         ({"q": np.ones((4, 2)), "b": np.ones((5, 3))}, "do not broadcast"),
     ],
 )

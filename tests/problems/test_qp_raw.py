@@ -123,6 +123,7 @@ def test_a_raw_table_among_the_rows_is_solved_and_never_called_infeasible(dtype)
     solution = jax.device_get(qp(*cases.stacked(problems)))
     for seed, problem, x, status in zip(chosen, problems, solution.x, solution.status, strict=True):
         if dtype == "float32" and seed in chosen[-2:] and status == Status.STALLED:
+            assert np.isfinite(x).all(), seed
             continue
         best, promise = cases.lifted_optimum(problem), raw_tables.PROMISE[dtype]
         assert status == Status.CONVERGED, seed

@@ -46,11 +46,12 @@ def conic(
         P: Shape (..., n, n), positive semidefinite, or ``None``. Only its symmetric part counts.
         q: Shape (..., n).
         A: Shape (..., m, n).
-        b: Shape (..., m).
+        b: Shape (..., m). In a non-negative row, +∞ is no bound.
         cones: The `Cones` that the m rows fall into.
         atol: An instance has converged when each entry of Ax + s − b and of Px + q + Aᵀy is at
             most atol + rtol·(the size of its terms), and the gap at most atol + rtol·|objective|.
-            The default is rtol/10 in the data's units for the first two, plus the rounding floor.
+            The default is rtol/10 in the data's units for the first two, less for a row or a cost
+            that is small beside the others, plus the rounding floor.
         rtol: The default is 1e-4 in float32 and 1e-9 in float64.
         max_iter: The limit on steps, of ADMM and of Newton's method together.
         rho: A fixed penalty for ADMM on the equilibrated problem. ``None`` adapts it.
@@ -69,7 +70,8 @@ def conic(
             f"not a {type(cones).__name__}."
         )
     # By shape alone, before a sparse matrix is made dense.
-    check_size("A", getattr(A, "shape", ())[-2:])
+    for name, matrix in {"A": A, "P": P}.items():
+        check_size(name, getattr(matrix, "shape", ())[-2:])
     A, q = inputs.as_array("A", A, 2, "(..., m, n)"), inputs.as_array("q", q, 1, "(..., n)")
     b = inputs.as_array("b", b, 1, "(..., m)")
     P = None if P is None else inputs.as_array("P", P, 2, "(..., n, n)")
@@ -83,15 +85,16 @@ def conic(
     arguments = {
         "A": driver.Argument(A, 2),
         "P": driver.Argument(P, 2),
-        "q": driver.Argument(q, 1),
-        "b": driver.Argument(b, 1),
+        # An argument that may be infinite has no say in the dtype, so q speaks for b.
+        "q": driver.Argument(inputs.convert(q, inputs.working_dtype(P, q, A, b)), 1),
+        "b": driver.Argument(b, 1, infinite=True),
     }
     warm = inputs.warm_state(warm_start, ConicState)
     return driver.solve(Conic, arguments, inputs.options(**common), warm, cones=cones)
 
 
 def check_size(name: str, shape: tuple[int, ...]) -> None:
-    """Refuse a matrix of constraints that is too large for dense factors."""
+    """Refuse a matrix that is too large for dense factors."""
     if len(shape) == 2 and (shape[1] > _MOST_VARIABLES or math.prod(shape) > _MOST_ENTRIES):
         raise ValueError(
             f"{name} has shape {tuple(shape)}, which is too large for dense factors: the limit is "

@@ -11,14 +11,13 @@ from jadmm import loop
 from jadmm.driver import Advance, Phase
 from jadmm.inputs import Options
 from jadmm.linalg import lapack, tree
-from jadmm.linalg.products import dot, matvec
+from jadmm.linalg.products import dot
 from jadmm.methods import multipliers
 from jadmm.methods.multipliers import Iterate
-from jadmm.problems.conic import newton
+from jadmm.problems.conic import excess, newton, scales
 from jadmm.problems.conic.certificate import (
     Answer,
     Rays,
-    certify,
     examine,
     largest,
     ray_slack,
@@ -45,7 +44,7 @@ class _Model(NamedTuple):
         return lambda t: t * curvature
 
     def D(self, x: jax.Array) -> jax.Array:
-        return matvec(self.data.A, x)
+        return self.data.times(x)
 
     def offset(self) -> jax.Array:
         return self.data.b
@@ -96,7 +95,9 @@ class Careful(Phase):
         rays = examine(data, point, end.y_move, end.x_move)
         infeasible = rays.infeasible & search.rays.infeasible
         rows, terms = data.residuals(point)[0], data.terms(end.x, end.y)[0]
-        feasible = jnp.all(jnp.abs(rows) <= ray_slack(data) * (1 + terms))
+        rtol = relative_tolerance(data, self.options)
+        unit = scales.row_atol(data, rtol) / scales.usual_atol(data, rtol)
+        feasible = jnp.all(jnp.abs(rows) <= ray_slack(data) * (unit + data.product.largest(terms)))
         unbounded = has_ray & feasible & ~infeasible
         rays = rays._replace(x=jnp.where(has_ray, search.rays.x, rays.x))
         proved = has_ray | (rays.unbounded & search.rays.unbounded)
@@ -106,14 +107,12 @@ class Careful(Phase):
 
         limit = jnp.where(proved, 0, jnp.minimum(allowed - steps, newton.STEPS))
         balance = (1 + largest(point.y)) / (1 + largest(point.x))
-        rtol = relative_tolerance(data, self.options)
         point, more = newton.finish(data, point, balance, rtol, limit)
         ends = (infeasible, Status.PRIMAL_INFEASIBLE), (unbounded, Status.DUAL_INFEASIBLE)
-        found = certify(data, point, self.options)
-        value = jnp.where(
-            infeasible, jnp.inf, jnp.where(unbounded, -jnp.inf, data.objective(point.x))
-        )
-        found = found._replace(point=Answer(point, value), proofs=ends)
+        found = excess.checked(data, point, self.options, turn.live)
+        value = jnp.where(unbounded, -jnp.inf, found.point.objective)
+        value = jnp.where(infeasible, jnp.inf, value)
+        found = found._replace(point=found.point._replace(objective=value), proofs=ends)
         return Advance(_Search(end, rays, proved), found, steps + more)
 
     def leave(self, search: _Search, entered: Run) -> Run:

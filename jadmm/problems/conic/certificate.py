@@ -7,13 +7,16 @@ import jax.numpy as jnp
 
 from jadmm.driver import Certificate, Error, positive_or_one
 from jadmm.inputs import Options
-from jadmm.linalg.products import dot, matvec, rmatvec
+from jadmm.linalg import tree
+from jadmm.linalg.products import dot, rmatvec
+from jadmm.problems.conic import scales
 from jadmm.problems.conic.data import Data, Point
+from jadmm.problems.conic.scales import ROUNDINGS, Scales
 
 #: The default rtol, in float32 and in float64.
 TOLERANCES = 1e-4, 1e-9
-# A floor leaves room for this many roundings.
-_FLOOR = 16
+# An entry of a ray below this share of `ray_slack` is a trace of the iterate, and is dropped.
+_TRACE = 0.1
 # A ray must rule out solutions up to this many times larger than the current point.
 _REACH = 100
 
@@ -37,14 +40,18 @@ def certify(data: Data, point: Point, options: Options) -> Certificate:
     The gap is xᵀ(Px + q + Aᵀy) − yᵀ(Ax + s − b) + yᵀs. It is tested with no term allowed to cancel
     another, which a point that has run far off cannot pass.
     """
-    (x, s, y), rtol, rounding = point, relative_tolerance(data, options), _FLOOR * data.eps
+    rtol, rounding = relative_tolerance(data, options), ROUNDINGS * data.eps
+    x, s, y = point = _at_origin_if_optimal(data, point, rtol)
     (rows, columns), (row_terms, column_terms) = data.residuals(point), data.terms(x, y)
     # A projection spreads its rounding over all the rows of a cone.
     row_noise = rounding * data.product.largest(row_terms)
+    row_atol = scales.row_atol(data, rtol) + row_noise
+    column_atol = scales.cost_floor(data, x, scales.usual_atol(data, rtol), rtol)
+    column_atol += rounding * (column_terms + jnp.minimum(scales.column_spread(data, y), 1))
 
-    def worst(residual: jax.Array, terms: jax.Array, noise: jax.Array, unit: jax.Array) -> Error:
-        atol = rtol / 10 + rounding + noise if options.atol is None else options.atol / unit
-        shares = jnp.abs(residual) / (atol + rtol * terms + data.eps**2)
+    def worst(residual: jax.Array, terms: jax.Array, default: jax.Array, unit: jax.Array) -> Error:
+        atol = default if options.atol is None else options.atol / unit + data.eps**2
+        shares = jnp.abs(residual) / (atol + rtol * terms)
         return Error(jnp.max(shares), 0 * rtol, 0, atol=1)
 
     objective, overlap = data.objective(x), dot(y, s)
@@ -53,11 +60,12 @@ def certify(data: Data, point: Point, options: Options) -> Certificate:
     # The same at an x as large as b, which is what the data alone can justify.
     reach = jnp.full_like(x, jnp.maximum(jnp.max(jnp.abs(data.b)), 1))
     own = rounding * (dot(reach, data.terms(reach, 0 * y)[1]) + jnp.sum(jnp.abs(data.b)))
-    floor = data.cost * (rounding + jnp.minimum(noise, own))
+    of_data = scales.cost_floor(data, x, jnp.full_like(noise, rounding), rtol)
+    floor = data.cost * (of_data + jnp.minimum(noise, own))
     excess = Error(data.cost * doubt, jnp.abs(objective), floor)
     errors = (
-        worst(rows, row_terms, row_noise, data.units.s),
-        worst(columns, column_terms, rounding * column_terms, data.cost / data.units.x),
+        worst(rows, row_terms, row_atol, data.units.s),
+        worst(columns, column_terms, column_atol, data.cost / data.units.x),
         excess._replace(floor=data.cost * noise, atol=floor if options.atol is None else None),
     )
     return Certificate(
@@ -72,9 +80,28 @@ def certify(data: Data, point: Point, options: Options) -> Certificate:
     )
 
 
-def distance(data: Data, point: Point) -> jax.Array:
+def _at_origin_if_optimal(data: Data, point: Point, rtol: jax.Array) -> Point:
+    """x = 0 in place of an x that is only rounding, if y proves it optimal.
+
+    The objective is then zero, so no tolerance relative to it would pass that rounding.
+    """
+    origin = Point(jnp.zeros_like(point.x), data.b, point.y)
+    noise = ROUNDINGS * data.eps * scales.column_spread(data, point.y)
+    allowed = rtol * data.terms(origin.x, point.y)[1] + noise
+    optimal = (
+        largest(point.x) <= scales.usual_atol(data, rtol),
+        data.product.split(data.b).y == 0,
+        (point.y == 0) | (data.b == 0),
+        jnp.abs(data.stationarity(origin.x, point.y)) <= allowed,
+    )
+    return tree.where(tree.every(optimal), origin, point)
+
+
+def distance(data: Data, point: Point, allowed: Scales | None = None) -> jax.Array:
     """One number to compare points by. The rounding of a distant bound does not drown the rest."""
     rows, columns = data.residuals(point)
+    if allowed is not None:
+        rows, columns = rows / allowed.rows, columns / allowed.columns
     return largest(rows / (1 + jnp.abs(data.b)), columns)
 
 
@@ -100,20 +127,31 @@ class Rays(NamedTuple):
 def examine(data: Data, point: Point, y_move: jax.Array, x_move: jax.Array) -> Rays:
     """Test for Aᵀv = 0, bᵀv < 0, v in the dual cones, and for Pd = 0, qᵀd < 0, −Ad in the cones.
 
-    A solution would undo the inequality through any defect in the other conditions, so that is
-    weighed against the size of the point.
+    Each equation must hold beside the entries that the ray meets in it, since a tiny entry still
+    forbids the ray. A solution would undo the inequality through any defect in the equations, so
+    that is weighed against the size of the point.
     """
-    d, slack = normalised(x_move), ray_slack(data)
-    v, outside = jax.vmap(data.product.split)(-jnp.stack([normalised(y_move), matvec(data.A, d)])).y
+    d, v, slack = normalised(x_move), normalised(y_move), ray_slack(data)
+    d = jnp.where(jnp.abs(d) > _TRACE * slack, d, 0)
+    v = jnp.where(data.product.largest(jnp.abs(v)) > _TRACE * slack, v, 0)
+    v, outside = jax.vmap(data.product.split)(-jnp.stack([v, data.times(d)])).y
 
-    def proves(ray: jax.Array, cost: jax.Array, defect: jax.Array, other: jax.Array) -> jax.Array:
+    def entries(matrix: jax.Array, ray: jax.Array) -> jax.Array:
+        return largest(ray) * jnp.max(jnp.where(ray[None] != 0, jnp.abs(matrix), 0), axis=1)
+
+    def cancels(defect: jax.Array, sizes: jax.Array) -> jax.Array:
+        return jnp.all(jnp.abs(defect) <= slack * sizes)
+
+    def descends(ray: jax.Array, cost: jax.Array, defect: jax.Array, other: jax.Array) -> jax.Array:
         doubt = _REACH * dot(jnp.abs(defect), jnp.abs(other))
-        doubt += _FLOOR * data.eps * dot(jnp.abs(ray), jnp.abs(cost))
-        return (largest(defect) <= slack * largest(ray)) & (dot(ray, cost) < -doubt)
+        doubt += ROUNDINGS * data.eps * dot(jnp.abs(ray), jnp.abs(cost))
+        return dot(ray, cost) < -doubt
 
-    flat = data.P is None or largest(rmatvec(data.P, d)) <= slack * jnp.max(jnp.abs(data.P))
-    infeasible = proves(v, data.b, rmatvec(data.A, v), point.x)
-    return Rays(v, d, infeasible, flat & proves(d, data.q, outside, point.y))
+    pull = rmatvec(data.A, v)
+    infeasible = cancels(pull, entries(data.A.T, v)) & descends(v, data.b, pull, point.x)
+    flat = data.P is None or cancels(rmatvec(data.P, d), entries(data.P, d))
+    inside = cancels(outside, data.product.largest(entries(data.A, d)))
+    return Rays(v, d, infeasible, flat & inside & descends(d, data.q, outside, point.y))
 
 
 def ray_slack(data: Data) -> float:

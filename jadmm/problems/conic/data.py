@@ -36,6 +36,8 @@ class Data(Module):
     b add to P's scale is kept apart, in `weight`.
 
     Attributes:
+        absent: The non-negative rows whose b was +∞. Each stands for 0 ≤ 1. A keeps its entries
+            there, so that a batch still shares it, and `times` leaves them out.
         units: The user's x, s and y are these times the ones here, but for the order of the rows.
         cost: The user's objective is this times the one here.
     """
@@ -45,6 +47,7 @@ class Data(Module):
     q: jax.Array
     A: jax.Array
     b: jax.Array
+    absent: jax.Array
     units: Point
     cost: jax.Array
     product: Product = static()
@@ -55,6 +58,8 @@ class Data(Module):
     ) -> Self:
         """Order the rows and scale the data. Derivatives take the scales for constants."""
         A, b = A[product.order], b[product.order]
+        absent = (b == jnp.inf) & product.is_nonnegative
+        b = jnp.where(absent, 0, b)
         square = jnp.zeros((len(q), 1), q.dtype) if P is None else symmetric_part(P)
         # A cone stays a cone only if all of its rows have one scale.
         sizes = jax.vmap(product.largest, 1, 1)(jnp.abs(A))
@@ -68,7 +73,8 @@ class Data(Module):
         length = unit_length(lax.stop_gradient(hints))
         force = positive_or_one(lax.stop_gradient(jnp.maximum(curvature * length, slope)))
         units = Point(d * length, length / e, force * e)
-        return cls(P, length / force, q / force, A, b / length, units, force * length, product)
+        b = jnp.where(absent, 1, b / length)
+        return cls(P, length / force, q / force, A, b, absent, units, force * length, product)
 
     @property
     def eps(self) -> float:
@@ -87,9 +93,13 @@ class Data(Module):
         """The gradient of the Lagrangian in x."""
         return self.bent(x) + self.q + rmatvec(self.A, y)
 
+    def times(self, x: jax.Array) -> jax.Array:
+        """Ax."""
+        return jnp.where(self.absent, 0, matvec(self.A, x))
+
     def image(self, x: jax.Array) -> jax.Array:
         """Ax − b."""
-        return matvec(self.A, x) - self.b
+        return self.times(x) - self.b
 
     def residuals(self, point: Point) -> tuple[jax.Array, jax.Array]:
         """Those of the rows and of stationarity. Both are zero at a solution."""

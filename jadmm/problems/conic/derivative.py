@@ -1,18 +1,23 @@
 """The equation through which a cone program's answer is differentiated."""
 
 import jax
+import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from jadmm import loop
 from jadmm.driver import Equation, Report
 from jadmm.driver.equation import batched_like
+from jadmm.implicit.linear import Vouched
 from jadmm.implicit.refinement import refined
-from jadmm.linalg.products import matvec, rmatvec
+from jadmm.linalg import tree
+from jadmm.linalg.products import rmatvec
 from jadmm.problems.conic import newton
 from jadmm.problems.conic.data import Data, Point
 from jadmm.problems.conic.newton import Pair
 
 _REFINEMENTS = 40
+# A derivative whose relative error may be above this is NaN.
+_WORST_ERROR = 0.01
 
 
 def equation(data: Data, point: Point, usable: jax.Array) -> Equation:
@@ -32,21 +37,65 @@ def equation(data: Data, point: Point, usable: jax.Array) -> Equation:
     return Equation(gradient, at, Partial(_solve, data, at))
 
 
-def _solve(data: Data, point: Pair, rhs: Pair) -> Pair:
-    """Solve with that Jacobian, by refining the answers of Newton's damped system."""
+class _System:
+    """That Jacobian in the unknowns of `newton.solver`, whose damped factor nearly inverts it."""
+
+    def __init__(self, data: Data, point: Pair):
+        self.data = data
+        self.at = data.product.split(-(point[1] + data.image(point[0])))
+        self.nearly = newton.solver(data, self.at, 1)
+
+    def apply(self, move: Pair) -> Pair:
+        data, (dx, dv) = self.data, move
+        ds = data.product.apply(lambda slope: slope, self.at, dv)
+        return data.times(dx) + ds, data.bent(dx) + rmatvec(data.A, ds - dv)
+
+    def solve(self, target: Pair, floor: float) -> tuple[Pair, jax.Array]:
+        """The refined answer, and the norm of its residual."""
+        return refined(self.apply, self.nearly, target, floor=floor, rate=0.9, limit=_REFINEMENTS)
+
+    def is_ill_conditioned(self, target: Pair, move: Pair) -> jax.Array:
+        """Whether the residual of `move` hides a large error, along a direction that is not null.
+
+        A singular system has a least-squares answer, which would be wrong for one that is only
+        nearly so. A curved cone squares the size of a weak direction, and so rounds it away in the
+        system. The rows of A still show it.
+        """
+        data, residual = self.data, tree.sub(target, self.apply(move))
+        weak = self.nearly(residual)
+        # What refinement cannot recover of a vector is its part in the weak directions.
+        weak = tree.sub(weak, self.solve(self.apply(weak), floor=0)[0])
+        pressed = data.product.apply(lambda slope: 1 - slope, self.at, data.times(weak[0]))
+        is_felt = tree.norm(pressed) > _rounding(data) * tree.norm(weak)
+        strength = tree.norm(self.apply(weak)) / tree.norm(weak)
+        return is_felt & (tree.norm(residual) > _WORST_ERROR * strength * tree.norm(move))
+
+
+def _solve(data: Data, point: Pair, rhs: Pair) -> Vouched:
+    """Solve with that Jacobian. The answer is NaN if it is too ill-conditioned for the dtype."""
     m, n = data.A.shape
+    target, floor, scratch = rhs[::-1], _rounding(data), 2 * n * (m + n)
+    move, error = loop.when(
+        True,
+        lambda start: _System(data, point).solve(start[0][::-1], floor),
+        (rhs, jnp.zeros_like(rhs[0][0])),
+        scratch=scratch,
+    )
+    hopeless = loop.when(
+        error > floor + data.eps * tree.norm(move),
+        lambda _: _System(data, point).is_ill_conditioned(target, move),
+        jnp.asarray(False),
+        rare=True,
+        scratch=scratch,
+    )
+    dx, dv = move
+    answer = jax.tree.map(
+        lambda part: jnp.where(hopeless, jnp.nan, part), (dx, -dv - data.times(dx))
+    )
+    # Vouching for the NaN keeps a least-squares answer from taking its place.
+    return Vouched(answer, hopeless)
 
-    def direct(rhs: Pair) -> Pair:
-        at, target = data.product.split(-(point[1] + data.image(point[0]))), rhs[::-1]
-        solve = newton.solver(data, at, 1)
 
-        def apply(move: Pair) -> Pair:
-            dx, dv = move
-            ds = data.product.apply(lambda slope: slope, at, dv)
-            return matvec(data.A, dx) + ds, data.bent(dx) + rmatvec(data.A, ds - dv)
-
-        floor = data.eps**0.75
-        (dx, dv), _ = refined(apply, solve, target, floor=floor, rate=0.9, limit=_REFINEMENTS)
-        return dx, -dv - matvec(data.A, dx)
-
-    return loop.when(True, direct, rhs, scratch=2 * n * (m + n))
+def _rounding(data: Data) -> float:
+    """The relative residual that refinement reaches: 6e-6 in float32 and 2e-12 in float64."""
+    return data.eps**0.75

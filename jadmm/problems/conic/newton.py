@@ -13,7 +13,8 @@ import jax.numpy as jnp
 
 from jadmm import loop
 from jadmm.linalg import lapack, tree
-from jadmm.linalg.products import matmul, matvec, rmatvec
+from jadmm.linalg.products import matmul, rmatvec
+from jadmm.problems.conic import scales
 from jadmm.problems.conic.certificate import distance, largest
 from jadmm.problems.conic.data import Data, Point
 from jadmm.problems.conic.projection import Map, Split
@@ -22,6 +23,8 @@ Pair = tuple[jax.Array, jax.Array]
 
 #: The most steps in one attempt. From a point that is near enough, it takes three or four.
 STEPS = 7
+#: A factor is damped by this many roundings of its diagonal, so that it always exists.
+FACTOR_ROUNDINGS = 8
 # A point this many times larger than the start has followed a ray, whatever its residuals.
 _TRUSTED = 100
 # A narrow pool lets an instance pay for its own steps, and keeps its factor in the cache.
@@ -37,7 +40,7 @@ def factor(data: Data, at: Split, gain: Map, shift: chex.Numeric) -> jax.Array:
     matrix = matmul(weighted, A[zero:]) + equalities
     if data.P is not None:
         matrix += data.weight * data.P
-    damping = shift + 8 * data.eps * jnp.diagonal(matrix)
+    damping = shift + FACTOR_ROUNDINGS * data.eps * jnp.diagonal(matrix)
     return lapack.cholesky((matrix + jnp.diag(damping)).T)
 
 
@@ -56,9 +59,14 @@ def solver(data: Data, at: Split, rho: chex.Numeric) -> Callable[[Pair], Pair]:
     def solve(rhs: Pair) -> Pair:
         a, c = rhs
         dx = lapack.cholesky_solve(lower, c + rmatvec(data.A, data.product.apply(gain, at, a)))
-        return dx, data.product.apply(lambda J: rho / (J + damping), at, a - matvec(data.A, dx))
+        return dx, data.product.apply(lambda J: rho / (J + damping), at, a - data.times(dx))
 
     return solve
+
+
+def target(data: Data, rtol: jax.Array) -> jax.Array:
+    """The `distance` at which the steps stop: well within the tolerance, or a few roundings."""
+    return jnp.maximum(rtol / 100, 4 * data.eps)
 
 
 class _Attempt(NamedTuple):
@@ -75,21 +83,22 @@ def finish(
 
     The residuals may rise on the way. If they never fall to half of the start's, that is returned.
     """
-    enough, bound = jnp.maximum(rtol / 100, 4 * data.eps), _TRUSTED * (1 + largest(*start))
+    enough, bound = target(data, rtol), _TRUSTED * (1 + largest(*start))
+    allowed = scales.near(data, start, rtol)
 
     def advance(last: _Attempt, _: loop.Round) -> tuple[_Attempt, jax.Array]:
         x, (s, y, _jacobians) = last.x, last.at
         dx, dv = solver(data, last.at, rho)(data.residuals(Point(x, s / rho, y)))
         at = data.product.split(s - y - dv)
         point = Point(x - dx, at.s / rho, at.y)
-        error = distance(data, point)
+        error = distance(data, point, allowed)
         better = (error < last.least) & (largest(*point) < bound)
         best, least = tree.where(better, (point, error), (last.best, last.least))
         at_floor = ~better & (least < 100 * data.eps)
         return _Attempt(point.x, at, best, least), (error > enough) & ~at_floor
 
     at = data.product.split(rho * start.s - start.y)
-    first = _Attempt(start.x, at, start, distance(data, start) / 2)
+    first = _Attempt(start.x, at, start, distance(data, start, allowed) / 2)
     m, n = data.A.shape
     end, steps = loop.run(
         advance, first, max_iter=limit, drain=False, cpu_width=_CPU_WIDTH, scratch=2 * n * (m + n)

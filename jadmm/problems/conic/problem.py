@@ -9,7 +9,7 @@ from jadmm.driver import Cases, Certificate, Equation, Phase, Problem, Report
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.loop import record
-from jadmm.problems.conic import derivative
+from jadmm.problems.conic import derivative, excess
 from jadmm.problems.conic.careful import Careful
 from jadmm.problems.conic.certificate import TOLERANCES, Answer, certify, normalised
 from jadmm.problems.conic.cones import Cones
@@ -36,7 +36,8 @@ class Conic(Problem):
         return cls(Data.of(P, q, A, b, Product(cones)))
 
     def faults(self) -> Cases:
-        return ((~self.data.is_convex(), Status.INVALID),)
+        infinite = jnp.isinf(self.data.b).any()
+        return (infinite, Status.NON_FINITE), (~self.data.is_convex(), Status.INVALID)
 
     def init(self, options: Options) -> Run:
         x, y = tree.zeros_like((self.data.q, self.data.b))
@@ -44,25 +45,29 @@ class Conic(Problem):
         # With no slack at first, a distant bound would pull x towards it.
         slack = self.data.product.split(self.data.b).s
         slack = jnp.where(self.data.product.largest(jnp.abs(slack)) > FAR, slack, 0)
+        slack = jnp.where(self.data.absent, self.data.b, slack)
         return Run(Point(x, slack, y), rho, (y, x))
 
     def resume(self, warm: ConicState, cold: Run, options: Options) -> Run:
         x, s, y = self.data.from_user(Point(*warm[:3]))
         rho = warm.rho if options.rho is None else cold.rho
         # The certificate trusts that s and y are in their cones, which a user's state need not be.
-        s, y, _ = self.data.product.split(rho * s - y)
+        s, y, _ = self.data.product.split(jnp.where(self.data.absent, rho, rho * s - y))
         # The iterates of a problem with no solution have run far off along its certificate.
         usable = tree.every([warm.primal_certificate == 0, warm.dual_certificate == 0, rho > 0])
         return tree.where(usable, Run(Point(x, s / rho, y), rho, cold.rays), cold)
 
     def opening(self, run: Run, options: Options, warm: bool) -> Certificate:
+        if warm:
+            return excess.checked(self.data, run.point, options, True)
         return certify(self.data, run.point, options)
 
     def phases(self, options: Options) -> tuple[Phase, ...]:
         return Quick(self.data, options), Careful(self.data, options)
 
     def report(self, answer: Answer) -> Report:
-        return Report(*self.data.for_user(answer.point), answer.objective)
+        slack = jnp.where(self.data.absent, jnp.inf, answer.point.s)
+        return Report(*self.data.for_user(answer.point._replace(s=slack)), answer.objective)
 
     def export(self, run: Run, answer: Answer, status: jax.Array) -> ConicState:
         y_ray, x_ray = run.rays

@@ -158,6 +158,12 @@ class Product:
         """The user's rows, in the solver's order."""
         return np.concatenate([rows.ravel() for _, rows in self._groups])
 
+    @property
+    def is_nonnegative(self) -> np.ndarray:
+        """Which rows are in the non-negative cone."""
+        row = self.order - self.cones.zero
+        return (row >= 0) & (row < self.cones.nonnegative)
+
     def split(self, v: jax.Array) -> Split:
         """Moreau's decomposition of v. It is not meant to be differentiated."""
         parts = [kind(u) for (kind, _), u in zip(self._groups, self._apart(v), strict=True)]

@@ -12,8 +12,8 @@ from jadmm.linalg import lapack
 from jadmm.linalg.products import matmul, matvec, rmatvec
 from jadmm.methods import multipliers, relaxed
 from jadmm.methods.relaxed import SplitState
-from jadmm.problems.conic import newton
-from jadmm.problems.conic.certificate import Answer, certify, relative_tolerance
+from jadmm.problems.conic import excess, newton
+from jadmm.problems.conic.certificate import Answer, relative_tolerance
 from jadmm.problems.conic.data import Data, Point
 from jadmm.problems.conic.state import Run
 from jadmm.prox import eigen
@@ -98,5 +98,5 @@ class Quick(Phase):
             rho = relaxed.matched_rho(*(at._replace(y=at.y[free:], rho=rho) for at in (start, end)))
             # The rounds are few, so go twice as far as that cautious rule.
             rho = jnp.where(rho > 0, rho * (rho / run.rho), run.rho)
-        found = certify(data, point, options)
+        found = excess.checked(data, point, options, turn.live)
         return Advance(run._replace(point=point, rho=rho), found, steps + more)

@@ -1,0 +1,54 @@
+"""What a point may still gain along a nearly flat direction, which small residuals do not show.
+
+Such directions come from columns that are almost dependent, as in a table of raw data. Newton's
+damping keeps it from following them, so it leaves a residual above its target. Only then is the
+gain estimated, by the Newton decrement of a system that is damped by no more than its rounding.
+"""
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from jadmm import loop
+from jadmm.driver import Certificate
+from jadmm.inputs import Options
+from jadmm.linalg import lapack, tree
+from jadmm.linalg.products import dot
+from jadmm.problems.conic import newton
+from jadmm.problems.conic.certificate import certify, largest, relative_tolerance
+from jadmm.problems.conic.data import Data, Point
+
+# A curvature that the damping hides is taken to be up to this many times smaller than it.
+_HIDDEN = 1024
+# An active row counts as a curvature of one over this. A stiffer one would round the rest away.
+_SOFTNESS = 1 / 32
+
+
+def checked(data: Data, point: Point, options: Options, live: chex.Numeric) -> Certificate:
+    """The point's certificate, with that gain in its bound on the objective's error."""
+    found = certify(data, point, options)
+    assert found.excess is not None
+    point, rtol = found.point.point, relative_tolerance(data, options)
+    columns = data.stationarity(point.x, point.y)
+    close = tree.every([e.value <= e.goal(options, rtol) + e.floor for e in found.errors])
+    m, n = data.A.shape
+    gain = loop.when(
+        live & close & (largest(columns) > newton.target(data, rtol)),
+        lambda _: _hidden_gain(data, point, columns),
+        jnp.zeros_like(columns[0]),
+        rare=True,
+        scratch=2 * n * (m + n),
+    )
+    return found._replace(excess=found.excess._replace(value=found.excess.value + data.cost * gain))
+
+
+def _hidden_gain(data: Data, point: Point, columns: jax.Array) -> jax.Array:
+    def stiffness(slope: jax.Array) -> jax.Array:
+        return (1 - slope) / (slope + _SOFTNESS)
+
+    at = data.product.split(point.s - point.y)
+    lower = newton.factor(data, at, stiffness, data.eps)
+    step = lapack.cholesky_solve(lower, columns)
+    # The last term is the share of the decrement that only the damping kept finite.
+    damping = data.eps + newton.FACTOR_ROUNDINGS * data.eps * jnp.sum(jnp.tril(lower) ** 2, 1)
+    return dot(columns, step) + _HIDDEN * dot(step, damping * step)
