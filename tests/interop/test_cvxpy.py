@@ -101,6 +101,22 @@ def test_problems_without_a_solution_have_clarabels_status(sign, status):
     assert (problem.solve(solver=cp.CLARABEL), problem.status) == (value, status)
 
 
+@pytest.mark.parametrize("curved", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_duals_of_an_infeasible_model_are_its_certificate(curved):
+    x = cp.Variable(2)
+    floor, ceiling = x >= 1, (cp.norm(x) if curved else cp.sum(x)) <= 1
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [floor, ceiling])
+    problem.solve(solver=JADMM())
+    assert problem.status == cp.INFEASIBLE
+    # Then pushᵀ(1 − x) + pull·(size(x) − 1) is positive for every x, as no feasible x allows.
+    push, pull = floor.dual_value, ceiling.dual_value
+    assert push.min() >= 0 and push.sum() > 1.1 * pull > 0
+    if curved:
+        assert np.linalg.norm(push) <= pull * (1 + 1e-7)
+    else:
+        np.testing.assert_allclose(push, pull, rtol=1e-7)
+
+
 def test_options_reach_the_solver_and_a_second_solve_is_warm():
     problem, solver = portfolio(), JADMM(max_iter=1)
     with pytest.warns(UserWarning, match="inaccurate"):

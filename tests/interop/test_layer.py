@@ -1,3 +1,5 @@
+import tracemalloc
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from jadmm import Status
 from jadmm.interop.cvxpy import Layer
 from jadmm.interop.cvxpy.canonical import Canonical
 from tests.interop.models import MODELS, VALUE, clarabel
+from tests.raw_tables import PROMISE
 from tests.reference import assert_close, central_difference
 from tests.test_accelerators import faults
 
@@ -142,6 +145,96 @@ def test_problems_that_cannot_be_layers_are_refused_with_a_remedy():
     for message, arguments in refused.items():
         with pytest.raises((TypeError, ValueError), match=message):
             Layer(*arguments)
+
+
+@pytest.mark.parametrize("stored", [None, [1.0, 1.0]])
+def test_a_square_of_parameters_follows_the_call_and_not_the_stored_value(stored):
+    x, v = cp.Variable(2), cp.Parameter(2, value=stored)
+    distance = cp.sum_squares(x) - 2 * v @ x + cp.sum(cp.square(v))
+    layer = Layer(cp.Problem(cp.Minimize(distance), [x <= 1]), [v], [x])
+    solution = layer.solve(np.array([3.0, 0])).check()
+    assert_close((solution.objective, solution.x[0]), (4.0, np.array([1.0, 0])), 1e-8)
+    np.testing.assert_array_equal(v.value, stored)
+
+
+@pytest.mark.parametrize("stored", [None, np.eye(2)])
+def test_a_term_that_would_freeze_a_parameter_is_refused_by_name(stored):
+    x, Q = cp.Variable(2), cp.Parameter((2, 2), PSD=True, name="Q", value=stored)
+    cost = cp.maximum(cp.quad_form(x, Q), cp.sum_squares(x) / 2) - 4 * x[0]
+    with pytest.raises(ValueError, match=r"not DPP"):
+        Layer(cp.Problem(cp.Minimize(cost)), [Q], [x])
+    np.testing.assert_array_equal(Q.value, stored)
+
+
+def test_a_finite_set_is_refused():
+    x, p = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - p)), [cp.FiniteSet(x, [0, 1])])
+    with pytest.raises(ValueError, match=r"FiniteSet.*Relax them"):
+        Layer(problem, [p], [x])
+
+
+@pytest.mark.parametrize("auxiliary", [False, True])
+def test_a_large_layer_is_refused_before_its_matrices_are_built(auxiliary):
+    size = 20_000
+    x, p = cp.Variable(1 if auxiliary else size), cp.Parameter(size)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - p)))
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="too large"):
+            Layer(problem, [p], [x])
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < size**2 / 10
+
+
+def capped_projection():
+    """The nearest point to (3, 4) in the unit disc with x ≤ cap, where cap is at least 0.1."""
+    x, cap = cp.Variable(2), cp.Parameter(2, bounds=[0.1, np.inf])
+    cost = cp.sum_squares(x) / 2 - np.array([3, 4]) @ x
+    return Layer(cp.Problem(cp.Minimize(cost), [x <= cap, cp.norm(x) <= 1]), [cap], [x])
+
+
+CAPS = np.array([[np.inf, np.inf], [0.1, np.inf], [0.1, 0.2], [0.09, 1]])
+CAPPED = np.array([[0.6, 0.8], [0.1, 0.99**0.5], [0.1, 0.2]])
+
+
+def test_an_infinite_cap_is_no_bound_and_one_outside_its_bounds_is_invalid_whatever_x64_was():
+    layer = capped_projection()
+    for x64 in (False, True):
+        with jax.enable_x64(x64):
+            solution = jax.device_get(layer.solve(CAPS))
+        assert solution.x[0].dtype == (np.float64 if x64 else np.float32)
+        assert solution.status.tolist() == [0, 0, 0, Status.INVALID]
+        np.testing.assert_allclose(solution.x[0][:3], CAPPED, atol=1e-8 if x64 else 1e-4)
+
+
+@slow
+def test_an_infinite_cap_has_no_slope_and_may_come_and_go_between_warm_starts():
+    layer, caps = capped_projection(), CAPS[:3]
+    gradient = jax.grad(lambda caps: layer(caps)[0].sum())(caps)
+    np.testing.assert_allclose(gradient, [[0, 0], [1 - 0.1 / 0.99**0.5, 0], [1, 1]], atol=1e-7)
+    resumed = layer.solve(caps[::-1], warm_start=layer.solve(caps)).check()
+    np.testing.assert_allclose(resumed.x[0], CAPPED[::-1], atol=1e-8)
+
+
+@slow
+@pytest.mark.parametrize(("dtype", "high"), [("float32", 1e5), ("float64", 1e9)])
+def test_a_soft_controller_does_not_depend_on_the_price_of_its_unused_slack(dtype, high):
+    x, u, slack = cp.Variable((2, 6)), cp.Variable((1, 5)), cp.Variable(5, nonneg=True)
+    start, price = cp.Parameter(2), cp.Parameter(nonneg=True, value=100)
+    F, G = np.array([[1, 0.3], [0, 1]]), np.array([[0.1], [0.5]])
+    limits = [x[:, 0] == start, x[:, 1:] == F @ x[:, :-1] + G @ u]
+    limits.append(cp.norm(x[:, 1:], axis=0) <= 1 + slack)
+    cost = cp.sum_squares(x) + cp.sum_squares(u) + price * cp.sum(slack)
+    problem = cp.Problem(cp.Minimize(cost), limits)
+    angles = np.linspace(0, np.pi, 20)
+    starts = 0.9 * np.column_stack([np.cos(angles), np.sin(angles)])
+    layer = Layer(problem, [start, price], [u])
+    solution = layer.solve(starts.astype(dtype), high).check()
+    for start.value, objective in zip(starts, solution.objective, strict=True):
+        assert objective == pytest.approx(clarabel(problem), rel=PROMISE[dtype])
+        assert slack.value.max() < 1e-7
 
 
 def test_bad_values_are_refused_by_name():

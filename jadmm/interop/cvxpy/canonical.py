@@ -11,7 +11,8 @@ import numpy as np
 from cvxpy.reductions.chain import Chain
 from scipy.sparse import csr_array
 
-from jadmm.interop.cvxpy.solver import JADMM, OTHER_CONE, absent_bounds, cones_of
+from jadmm.interop.cvxpy.reduction import MATRIX, reduced
+from jadmm.interop.cvxpy.solver import absent_bounds, cones_of
 from jadmm.problems.conic import Cones
 from jadmm.problems.conic.api import check_size
 
@@ -30,11 +31,13 @@ class Affine(NamedTuple):
         for matrix, argument in zip(self.matrices, arguments, strict=True):
             if matrix.nnz:
                 entries = matrix.tocoo()
-                terms = argument[..., entries.col]
+                # Fresh copies, since JAX remembers an array's dtype across changes of x64.
+                rows, columns = entries.row.astype(np.int32), entries.col.astype(np.int32)
+                terms = argument[..., columns]
                 terms *= jnp.broadcast_to(entries.data.astype(dtype), terms.shape)
                 batch = np.broadcast_shapes(result.shape[:-1], terms.shape[:-1])
                 result = jnp.broadcast_to(result, (*batch, self.constant.size))
-                result = result.at[..., entries.row].add(terms, indices_are_sorted=True)
+                result = result.at[..., rows].add(terms, indices_are_sorted=True)
         return result.reshape(result.shape[:-1] + self.constant.shape)
 
 
@@ -52,10 +55,10 @@ class Canonical(NamedTuple):
     @classmethod
     def of(cls, problem: cp.Problem, parameters: list[Leaf], variables: list[Leaf]) -> Self:
         """Run CVXPY's reductions, and read their tensors."""
-        data, chain = _reduced(problem)
+        data, chain = reduced(problem)
         program, cones = data[cp.settings.PARAM_PROB], cones_of(data)
         m, n = cones.rows, program.x.size
-        check_size("The matrix of this problem's cone program", (m, n))
+        check_size(MATRIX, (m, n))
         # Each tensor has a column for each entry of the parameters, and a last one for constants.
         width = program.total_param_size + 1
         readers = [
@@ -92,30 +95,6 @@ class Canonical(NamedTuple):
 def is_symmetric(leaf: Leaf) -> bool:
     """Whether it was declared to be a symmetric matrix."""
     return any(leaf.attributes[name] for name in ("symmetric", "PSD", "NSD"))
-
-
-def _reduced(problem: cp.Problem) -> tuple[dict, Chain]:
-    if problem.is_mixed_integer():
-        raise ValueError(
-            "A layer cannot have integer or boolean variables: its problem must be convex. "
-            "Relax them to an interval, such as 0 <= x <= 1."
-        )
-    if any(leaf.is_complex() for leaf in (*problem.variables(), *problem.parameters())):
-        raise ValueError(
-            "A layer's variables and parameters must be real. Write a complex one as two."
-        )
-    try:
-        # A copy has its own cache, which no earlier solve has filled with constants.
-        copy = cp.Problem(problem.objective, problem.constraints)
-        return copy.get_problem_data(JADMM(), enforce_dpp=True)[:2]
-    except cp.error.DPPError:
-        raise ValueError(
-            "The problem is not DPP, so its data are not affine in its parameters. Give a product "
-            "or any other function of parameters a cp.Parameter of its own, and compute it in JAX. "
-            "See https://www.cvxpy.org/tutorial/dpp."
-        ) from None
-    except cp.SolverError as error:
-        raise ValueError(OTHER_CONE) from error
 
 
 def _new_id(chain: Chain, kind: str, leaf: Leaf) -> tuple[int, bool]:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jadmm import inputs
 from jadmm.interop.cvxpy.canonical import Canonical, Leaf, is_symmetric
 from jadmm.interop.cvxpy.solver import checked
+from jadmm.linalg import tree
 from jadmm.problems.conic import conic
 from jadmm.prox.numerics import with_value
 from jadmm.solution import Solution, Status
@@ -69,7 +70,7 @@ class Layer:
         Returns:
             A `Solution` whose `x` is the tuple of the variables' values, and whose `objective` is
             the problem's own. The other fields are those of the cone program. An instance in which
-            a value has the wrong sign for its parameter is `INVALID`.
+            a value has the wrong sign for its parameter, or is outside its bounds, is `INVALID`.
         """
         arrays = self._arrays(values)
         # As in JAX, a Python number has no say in the dtype unless nothing else has.
@@ -103,19 +104,22 @@ class Layer:
         return arrays
 
     def _to_data(self, dtype: np.dtype, values: list[jax.Array]) -> tuple:
-        flat, signed = [], []
+        flat, allowed = [], []
         for parameter, value in zip(self.parameters, values, strict=True):
             batch = value.shape[: value.ndim - parameter.ndim]
+            given = value.dtype if tree.is_float(value) else dtype
             value = value.astype(dtype)
             if is_symmetric(parameter):
                 value = (value + value.mT) / 2
             flat.append(value.reshape(*batch, parameter.size))
             if parameter.is_nonneg() or parameter.is_nonpos():
-                signed.append(~jnp.any(_wrong_sign(parameter, flat[-1]), -1))
+                allowed.append(~jnp.any(_wrong_sign(parameter, flat[-1]), -1))
+            if parameter.bounds is not None:
+                allowed.append(~jnp.any(_out_of_bounds(parameter, flat[-1], given), -1))
         P = self._form.P and self._form.P(*flat, dtype=dtype)
         q, A, b, offset = (part(*flat, dtype=dtype) for part in self._form[1:5])
-        # CVXPY's reductions rely on the signs. The NaN stops such an instance, and only that one.
-        valid = jnp.stack(jnp.broadcast_arrays(True, *signed)).all(0)
+        # CVXPY's reductions rely on signs and bounds. The NaN stops such an instance alone.
+        valid = jnp.stack(jnp.broadcast_arrays(True, *allowed)).all(0)
         q, kept = jnp.broadcast_arrays(q, valid[..., None])
         q = jnp.where(kept, q, jnp.nan)
         return (P, q, A, b), offset, valid
@@ -140,6 +144,19 @@ class Layer:
 
 def _wrong_sign(leaf: Leaf, value: jax.Array) -> jax.Array:
     return ((value < 0) & bool(leaf.is_nonneg())) | ((value > 0) & bool(leaf.is_nonpos()))
+
+
+def _out_of_bounds(parameter: Leaf, flat: jax.Array, given: np.dtype) -> jax.Array:
+    """The bounds round as the value did, from its `given` dtype, so that one on a bound passes."""
+
+    def side(bound: Any) -> jax.Array:
+        entries = np.broadcast_to(inputs.as_array("bounds", bound), parameter.shape).ravel()
+        rounded = inputs.convert(inputs.convert(entries, given), flat.dtype)
+        return jnp.broadcast_to(rounded, flat.shape)
+
+    assert parameter.bounds is not None
+    lower, upper = map(side, parameter.bounds)
+    return (flat < lower) | (flat > upper)
 
 
 def _names(leaves: Sequence[Leaf]) -> str:

@@ -110,10 +110,14 @@ class JADMM(SCS):
             settings.NUM_ITERS: int(result.iterations),
             settings.EXTRA_STATS: result,
         }
-        if status not in settings.SOLUTION_PRESENT:
-            return failure_solution(status, stats)
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         extract = getattr(self, "extract_dual_value", utilities.extract_dual_value)
+        if status not in settings.SOLUTION_PRESENT:
+            failure = failure_solution(status, stats)
+            if status == settings.INFEASIBLE:
+                proof = result.state.primal_certificate
+                failure.dual_vars = utilities.get_dual_values(proof, extract, constraints)
+            return failure
         duals = utilities.get_dual_values(result.dual, extract, constraints)
         value = float(result.objective) + inverse_data[settings.OFFSET]
         return Solution(status, value, {inverse_data[self.VAR_ID]: result.x}, duals, stats)
