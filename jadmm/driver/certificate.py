@@ -30,11 +30,12 @@ def capped_floor(floor: jax.Array, size: jax.Array, rtol: chex.Numeric) -> jax.A
 
     It takes half of the coarsest error, and leaves half to `rtol`. A size of zero sets no cap.
     """
-    cap = _coarsest(rtol, floor.dtype) / 2 * size
+    cap = coarsest(rtol, floor.dtype) / 2 * size
     return jnp.where(size > 0, jnp.minimum(floor, cap), floor)
 
 
-def _coarsest(rtol: chex.Numeric, dtype: jnp.dtype) -> jax.Array:
+def coarsest(rtol: chex.Numeric, dtype: jnp.dtype) -> jax.Array:
+    """The largest relative error that a converged objective may have."""
     return jnp.maximum(jnp.asarray(rtol, dtype), _COARSEST[jnp.finfo(dtype).bits])
 
 
@@ -151,6 +152,6 @@ def judge(
     )
     passed = finite & (met | ((watch.at_floor >= settle) & (options.atol is None)))
     if excess is not None:
-        coarsest = _coarsest(rtol, excess.value.dtype)
-        passed &= excess.value <= excess.goal(options, coarsest) + excess.floor
+        goal = excess.goal(options, coarsest(rtol, excess.value.dtype))
+        passed &= excess.value <= goal + excess.floor
     return record.first_status(*certificate.proofs, (passed, Status.CONVERGED)), watch

@@ -1,8 +1,9 @@
 """What a point may still gain along a nearly flat direction, which small residuals do not show.
 
 Such directions come from columns that are almost dependent, as in a table of raw data. Newton's
-damping keeps it from following them, so it leaves a residual above its target. Only then is the
-gain estimated, by the Newton decrement of a system that is damped by no more than its rounding.
+damping keeps it from following them, so it leaves a residual above its target, or else terms that
+cancel. Only then is the gain estimated, by the Newton decrement of a system that is damped by no
+more than its rounding.
 """
 
 import chex
@@ -11,9 +12,10 @@ import jax.numpy as jnp
 
 from jadmm import loop
 from jadmm.driver import Certificate
+from jadmm.driver.certificate import coarsest
 from jadmm.inputs import Options
 from jadmm.linalg import lapack, tree
-from jadmm.linalg.products import dot
+from jadmm.linalg.products import dot, matmul, matvec
 from jadmm.problems.conic import newton
 from jadmm.problems.conic.certificate import certify, largest, relative_tolerance
 from jadmm.problems.conic.data import Data, Point
@@ -31,24 +33,35 @@ def checked(data: Data, point: Point, options: Options, live: chex.Numeric) -> C
     point, rtol = found.point.point, relative_tolerance(data, options)
     columns = data.stationarity(point.x, point.y)
     close = tree.every([e.value <= e.goal(options, rtol) + e.floor for e in found.errors])
-    m, n = data.A.shape
+    excess, (m, n) = found.excess, data.A.shape
+    # Cancelling terms raise the floor, which excuses a gain only if the objective is lost in it.
+    resolved = excess.size > excess.floor
+    cancels = resolved & (excess.floor > coarsest(rtol, rtol.dtype) * excess.size)
+    # Such a point has gone far along a flat direction, where rounding may hide a slope.
+    noise = jnp.where(cancels, data.eps * data.terms(point.x, point.y)[1], 0)
     gain = loop.when(
-        live & close & (largest(columns) > newton.target(data, rtol)),
-        lambda _: _hidden_gain(data, point, columns),
+        live & close & (cancels | (largest(columns) > newton.target(data, rtol))),
+        lambda _: _hidden_gain(data, point, columns, noise),
         jnp.zeros_like(columns[0]),
         rare=True,
         scratch=2 * n * (m + n),
     )
-    return found._replace(excess=found.excess._replace(value=found.excess.value + data.cost * gain))
+    value = jnp.maximum(excess.value, data.cost * gain + jnp.where(resolved, excess.floor, 0))
+    return found._replace(excess=excess._replace(value=value))
 
 
-def _hidden_gain(data: Data, point: Point, columns: jax.Array) -> jax.Array:
+def _hidden_gain(data: Data, point: Point, columns: jax.Array, noise: jax.Array) -> jax.Array:
+    """The decrement of the residual `columns`, each entry of which is uncertain by its `noise`."""
+
     def stiffness(slope: jax.Array) -> jax.Array:
         return (1 - slope) / (slope + _SOFTNESS)
 
     at = data.product.split(point.s - point.y)
-    lower = newton.factor(data, at, stiffness, data.eps)
-    step = lapack.cholesky_solve(lower, columns)
+    lower = jnp.tril(newton.factor(data, at, stiffness, data.eps))
+    root = lapack.triangular_inverse(lower)
+    inverse = matmul(root.T, root)
+    step = matvec(inverse, columns)
+    squares = step**2 + matvec(inverse**2, noise**2)
     # The last term is the share of the decrement that only the damping kept finite.
-    damping = data.eps + newton.FACTOR_ROUNDINGS * data.eps * jnp.sum(jnp.tril(lower) ** 2, 1)
-    return dot(columns, step) + _HIDDEN * dot(step, damping * step)
+    damping = data.eps + newton.FACTOR_ROUNDINGS * data.eps * jnp.sum(lower**2, 1)
+    return dot(columns, step) + _HIDDEN * dot(damping, squares)
