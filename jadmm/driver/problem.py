@@ -46,6 +46,8 @@ class Phase:
         pooling: How its instances are pooled.
         private: Whether `enter` makes more for an instance than a whole batch can hold. A slot of
             the pool then keeps its instance from `enter` to `leave`.
+        single: Whether it has one round, which the whole batch takes together and with no pool.
+            An instance that does not need it is not `live` there.
     """
 
     burst: int = 1
@@ -55,6 +57,7 @@ class Phase:
     idle_limit: int | None = None
     pooling: loop.Pooling = loop.Pooling()
     private: bool = False
+    single: bool = False
 
     def wanted(self, state: chex.ArrayTree, best: chex.ArrayTree) -> chex.Numeric:
         """Whether the phase suits an instance. `best` is always the best point so far."""

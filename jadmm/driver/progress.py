@@ -89,7 +89,11 @@ def through(phase: Phase, problem: Problem, options: Options, progress: Progress
 
         entered = progress._replace(state=phase.enter(progress.state, progress.best.point))
         carry = entered, Watch.start(progress.best.primal.dtype)
-        end, _ = loop.iterate(advance, carry, running & (progress.iterations < limit), pooling)
+        live = running & (progress.iterations < limit)
+        if phase.single:
+            end = tree.where(live, advance(carry, live)[0][0], entered)
+        else:
+            end, _ = loop.iterate(advance, carry, live, pooling)
         state = phase.leave(end.state, progress.state)
         if type(phase).enter is not Phase.enter:
             state = tree.where(running, state, progress.state)

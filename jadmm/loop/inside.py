@@ -54,7 +54,9 @@ def _unsigned(start: tuple, rank: int) -> list:
     return given + [np.uint32(0)] * (rank - len(start))
 
 
-def loop(going: Callable[[State], jax.Array], step: Callable[[State], State], state: State) -> State:
+def loop(
+    going: Callable[[State], jax.Array], step: Callable[[State], State], state: State
+) -> State:
     """``while going(state): state = step(state)``."""
     return lax.while_loop(going, lambda state: varying(step(state)), varying(state))
 
@@ -85,7 +87,9 @@ def fold(op: Callable, vector: jax.Array, neutral: chex.Numeric) -> jax.Array:
     return lax.reduce(lanes, np.asarray(neutral, vector.dtype), op, (0,))
 
 
-def fold_lanes(op: Callable, vector: jax.Array, neutral: chex.Numeric, lanes: int = LANES) -> jax.Array:
+def fold_lanes(
+    op: Callable, vector: jax.Array, neutral: chex.Numeric, lanes: int = LANES
+) -> jax.Array:
     """Reduce entries i, i + lanes, i + 2·lanes and so on, for each i below `lanes`."""
     if len(vector) <= lanes:
         return vector

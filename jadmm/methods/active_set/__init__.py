@@ -1,7 +1,11 @@
 """An active-set method in one sequential kernel, for a CPU. `method` has the algorithm."""
 
-from jadmm.methods.active_set.batch import Minimum as Minimum
+from jadmm.methods.active_set import measures as measures
+from jadmm.methods.active_set.batch import inverse_factor as inverse_factor
 from jadmm.methods.active_set.batch import solve as solve
+from jadmm.methods.active_set.batch import solve_on as solve_on
 from jadmm.methods.active_set.hessians import Design as Design
 from jadmm.methods.active_set.hessians import Gram as Gram
+from jadmm.methods.active_set.hessians import Hessian as Hessian
 from jadmm.methods.active_set.method import Quadratic as Quadratic
+from jadmm.methods.active_set.phase import Pivoting as Pivoting

@@ -10,8 +10,12 @@ from jax.custom_batching import custom_vmap
 
 from jadmm.loop import inside
 from jadmm.loop.kernel import in_turn, one_kernel
+from jadmm.methods.active_set.hessians import Gram, Hessian
 from jadmm.methods.active_set.method import Quadratic, admit, minimise
 from jadmm.methods.active_set.support import Support
+
+#: One of `measures`.
+Measure = Callable[[Quadratic, Support], Any]
 
 
 class Minimum(NamedTuple):
@@ -20,12 +24,12 @@ class Minimum(NamedTuple):
     Attributes:
         x: Shape (n,), with exact zeros.
         pivots: How many entries joined or left the set.
-        trace: That of the inverse of G on the set.
+        measured: What the caller asked for.
     """
 
     x: jax.Array
     pivots: jax.Array
-    trace: jax.Array
+    measured: Any
 
 
 def solve(
@@ -33,7 +37,9 @@ def solve(
     start: jax.Array | None,
     limit: jax.Array,
     capacity: int,
+    *,
     level: jax.Array | None = None,
+    measure: Measure | None = None,
 ) -> Minimum:
     """Minimise ½xᵀGx − cᵀx + Σ max(loᵢ·xᵢ, hiᵢ·xᵢ).
 
@@ -44,39 +50,73 @@ def solve(
         capacity: The most entries of x that may be nonzero.
         level: If given, instances under `vmap` that share their Hessian and start from zero form
             a path. They are taken by falling level, and each starts where the last one ended.
+        measure: What to read off the final factor.
     """
 
-    def run(size: int | None, batched: Any, *args: Any) -> Minimum:
-        (varies, *_), level = batched, args[-1]
-        shared = size is not None and not any(jax.tree.leaves(varies.hessian))
-        chained = shared and start is None and level is not None and batched[-1]
-        order = jnp.argsort(-level, dtype=jnp.int32) if chained else None
-        step = functools.partial(_instance, capacity, chained, chained and not varies.ridge)
-        return _over_batch(step, capacity, size, batched[:-1], args[:-1], order)
+    def run(size: int | None, batched: list, *args: Any) -> Minimum:
+        *instance, level = args
+        *varies, level_varies = batched
+        one_hessian = not any(jax.tree.leaves(varies[0].hessian))
+        path = bool(level_varies) and one_hessian and start is None
+        order = jnp.argsort(-level, dtype=jnp.int32) if path else None
+        step = functools.partial(_minimum, capacity, measure, path, bool(varies[0].ridge))
+        return _over_batch(step, capacity, size, varies, instance, order)
 
     return _with_rule(run)(problem, start, limit, level)
 
 
-def _instance(
+def _minimum(
     capacity: int,
-    chained: bool,
-    same_factor: bool,
+    measure: Measure | None,
+    path: bool,
+    ridge_varies: bool,
     S: Support,
     problem: Quadratic,
     start: jax.Array | None,
     limit: jax.Array,
 ) -> tuple[Support, Minimum]:
-    """Solve one instance, in the set that the last one left."""
+    """Solve one instance, given the set that the last one left."""
     wanted = limit > 0
-    if not chained:
+    if not path:
         S = S.emptied()
-    elif not same_factor:
+    elif ridge_varies:  # The set is still a good guess, but its factor is another matrix's.
         start = S.spread(S.x)
         S = inside.when(wanted, Support.emptied, S)
     if start is not None:
-        S = inside.when(wanted, lambda S: admit(problem, S, start, capacity), S)
+        started = wanted & (inside.largest(jnp.abs(start)) > 0)
+        S = inside.when(started, lambda S: admit(problem, S, start, capacity), S)
     S, pivots, _ = minimise(problem, S, capacity, limit)
-    return S, Minimum(S.spread(S.x), pivots, S.W.sum_of_squares(S.top))
+    return S, Minimum(S.spread(S.x), pivots, measure and measure(problem, S))
+
+
+def solve_on(
+    hessian: Hessian, ridge: jax.Array | None, chosen: jax.Array, capacity: int
+) -> tuple[jax.Array, jax.Array]:
+    """The d with (G·d)ᵢ = cᵢ on the `chosen` entries and zero off them, and the inverse's trace.
+
+    The trace is infinite, and d means nothing, if their columns are dependent or too many.
+    """
+
+    def step(S: Support, problem: Quadratic, marks: jax.Array) -> tuple[Support, Any]:
+        S = admit(problem, S.emptied(), marks, capacity)
+        d = S.spread(S.solve(S.on_slots(problem.hessian.c))[0])
+        whole = inside.dot(marks, S.outside) == 0
+        return S, (d, jnp.where(whole, S.W.sum_of_squares(S.top), jnp.inf))
+
+    def run(size: int | None, batched: list, *args: Any) -> Any:
+        return _over_batch(step, capacity, size, batched, list(args))
+
+    no_bound = jnp.zeros(len(chosen), hessian.c.dtype)
+    problem = Quadratic(hessian, ridge, no_bound, no_bound)
+    return _with_rule(run)(problem, chosen.astype(no_bound.dtype))
+
+
+@one_kernel
+def inverse_factor(G: jax.Array) -> jax.Array:
+    """L⁻¹ for a small G = LLᵀ. If G is not clearly positive definite, the last row is zero."""
+    n, zeros = len(G), jnp.zeros_like(G[0])
+    problem = Quadratic(Gram(G, zeros), None, zeros, zeros)
+    return admit(problem, Support.empty(problem.hessian, n), zeros + 1, n).W.rows[:n, :n]
 
 
 def _with_rule(run: Callable[..., Any]) -> Callable[..., Any]:
@@ -99,15 +139,15 @@ def _over_batch(
     capacity: int,
     size: int | None,
     batched: list,
-    args: tuple,
+    args: list,
     order: jax.Array | None = None,
 ) -> Any:
     """Hand one set from instance to instance, since making a new one costs its whole size."""
 
-    def active_set(args: tuple, order: jax.Array | None) -> Any:
-        def without_batch(leaf: jax.Array, has_axis: bool) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(leaf.shape[has_axis:], leaf.dtype)
+    def without_batch(leaf: jax.Array, has_axis: bool) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(leaf.shape[has_axis:], leaf.dtype)
 
+    def active_set(args: list, order: jax.Array | None) -> Any:
         S = Support.empty(jax.tree.map(without_batch, args[0], batched[0]).hessian, capacity)
         return step(S, *args)[1] if size is None else in_turn(step, S, args, batched, size, order)
 

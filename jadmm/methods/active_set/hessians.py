@@ -58,7 +58,7 @@ class Design(NamedTuple):
 
     Attributes:
         A: Shape (m, n).
-        scale: Shape (n,).
+        scale: Shape (n,), or ``None`` for ones.
         row_scale: Shape (m,), or ``None`` for ones.
         q: Of unit norm and shape (m,), or ``None`` for no projection.
         b: Shape (m,).
@@ -66,7 +66,7 @@ class Design(NamedTuple):
     """
 
     A: jax.Array
-    scale: jax.Array
+    scale: jax.Array | None
     row_scale: jax.Array | None
     q: jax.Array | None
     b: jax.Array
@@ -86,14 +86,15 @@ class Design(NamedTuple):
             return [inside.get(self.A, start + r) for r in range(size)]
 
         weights = _lengthened(weights, inside.padded(m, inside.GROUP))
-        return self.scale * inside.combine(rows, weights, m, jnp.zeros_like(self.c))
+        y = inside.combine(rows, weights, m, jnp.zeros_like(self.c))
+        return y if self.scale is None else self.scale * y
 
     def column(self, atoms: Panel, index: jax.Array, top: jax.Array, j: jax.Array) -> Column:
         """Column j. Its entries on empty slots are finite, and mean nothing."""
         m = len(self.b)
         raw = inside.window(self.A, (0, j), (m, 1))[:, 0]
-        atom = self._projected(self._scaled(raw * inside.get(self.scale, j)))
-        atom = _lengthened(atom, room(m))
+        raw = raw if self.scale is None else raw * inside.get(self.scale, j)
+        atom = _lengthened(self._projected(self._scaled(raw)), room(m))
         return Column(atoms.times(atom, top, m), inside.dot(atom, atom), atom)
 
     def remember(self, atoms: Panel, slot: jax.Array, column: Column) -> Panel:

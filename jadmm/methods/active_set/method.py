@@ -58,6 +58,14 @@ class Quadratic(NamedTuple):
         """y, but for the ridge's share of it on S."""
         return self.hessian.descent(S.memory, S.index, S.x, S.top)  # type: ignore[arg-type]
 
+    def violations(self, y: jax.Array) -> jax.Array:
+        """How far each entry of y is outside its bounds, or minus how far inside."""
+        return jnp.maximum(y - self.hi, self.lo - y)
+
+    def size(self, S: Support) -> jax.Array:
+        """That of the terms in an entry of y, by which it rounds."""
+        return inside.largest(jnp.abs(self.hessian.c)) + jnp.sqrt(inside.dot(S.x, S.x))
+
     def kink(self, j: jax.Array, x: jax.Array) -> jax.Array:
         """The sign of entry j's value x if it must stop at zero, or else 0."""
         return jnp.where(inside.get(self.lo, j) < inside.get(self.hi, j), jnp.sign(x), 0)
@@ -74,15 +82,14 @@ class Run(NamedTuple):
 def minimise(problem: Quadratic, S: Support, capacity: int, limit: jax.Array) -> Run:
     """From the set S, by about `limit` changes at most, with at most `capacity` entries."""
     eps = jnp.finfo(S.x.dtype).eps
-    largest_c = inside.largest(jnp.abs(problem.hessian.c))
 
     def one_round(state: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
         before, idle = state
-        size = largest_c + jnp.sqrt(inside.dot(before.S.x, before.S.x))
+        size = problem.size(before.S)
         y = problem.price(before.S)
         run, moved = _settle(problem, before, y)
         # No entry of y has changed by more than `moved`, since no column is longer than 1.
-        violations = jnp.maximum(y - problem.hi, problem.lo - y) + (moved - eps * size)
+        violations = problem.violations(y) + (moved - eps * size)
         scores = jnp.where(violations > 0, violations * run.S.outside, 0)
         run, found = _try_candidates(problem, run, scores, eps * size, capacity, limit)
         changed = run.pivots > before.pivots

@@ -31,7 +31,9 @@ class Panel(NamedTuple):
         """M·v over the corner of `height` and `width`, with zeros below it."""
         return _sum_of_rows(self.columns, v, width, height)
 
-    def transposed_times(self, v: jax.Array, height: chex.Numeric, width: chex.Numeric) -> jax.Array:
+    def transposed_times(
+        self, v: jax.Array, height: chex.Numeric, width: chex.Numeric
+    ) -> jax.Array:
         """Mᵀ·v over that corner."""
         return _sum_of_rows(self.rows, v, height, width)
 
@@ -54,7 +56,9 @@ class Panel(NamedTuple):
             def tile(block: jax.Array, row: jax.Array, column: jax.Array) -> jax.Array:
                 height, width = block.shape
                 factors, kept_rows = (inside.window(v, (row,), (height,)) for v in (down, kept))
-                others, kept_columns = (inside.window(v, (column,), (width,)) for v in (across, kept))
+                others, kept_columns = (
+                    inside.window(v, (column,), (width,)) for v in (across, kept)
+                )
                 block -= factors[:, None] * others[None]
                 return block * kept_columns[None] * kept_rows[:, None]
 
@@ -66,7 +70,9 @@ class Panel(NamedTuple):
 
     def cleared(self, side: jax.Array) -> Self:
         """With zeros in a square corner."""
-        return self._make(_rewritten(m, lambda block, *_: jnp.zeros_like(block), side) for m in self)
+        return self._make(
+            _rewritten(m, lambda block, *_: jnp.zeros_like(block), side) for m in self
+        )
 
     def sum_of_squares(self, side: jax.Array) -> jax.Array:
         """That of a square corner."""
@@ -74,7 +80,9 @@ class Panel(NamedTuple):
         return inside.dot(ones, _sum_of_rows(self.rows, ones, side, side, lambda row: row * row))
 
 
-def by_blocks(block: Callable[[jax.Array, int], jax.Array], count: chex.Numeric, like: jax.Array) -> jax.Array:
+def by_blocks(
+    block: Callable[[jax.Array, int], jax.Array], count: chex.Numeric, like: jax.Array
+) -> jax.Array:
     """A vector of zeros, but for ``block(start, length)`` over its first `count` entries."""
     length = min(LANES, len(like))
 

@@ -30,6 +30,8 @@ Pair = tuple[jax.Array, jax.Array]
 ROUGH = jnp.float32
 # Beyond this many rows, factoring the active ones costs more than the rest of a round.
 _MANY_ROWS = 128
+# A pivot below this power of the rounding unit, beside its diagonal entry, has too few digits.
+_DEFINITE = 0.7
 
 
 def rooms(A: jax.Array, shared: bool) -> tuple[int, ...]:
@@ -82,8 +84,16 @@ class Metric(NamedTuple):
 
         H, weights = if_anyone(jnp.any(~apart), stiffened, (P, jnp.zeros_like(lower)))
         factor, diagonal = symmetric_cholesky(H), jnp.diagonal(H)
-        definite = jnp.all(jnp.diagonal(factor) ** 2 > data.eps**0.7 * diagonal)
+        definite = jnp.all(jnp.diagonal(factor) ** 2 > data.eps**_DEFINITE * diagonal)
         return cls(definite, lapack.triangular_inverse(factor), diagonal, weights, needed, room)
+
+    @classmethod
+    def unweighted(cls, data: Data, inverse: jax.Array) -> Self:
+        """That of H = P, given L⁻¹. Where P has no factor, that may hold NaN or a row of zeros."""
+        diagonal, weights = jnp.diagonal(data.P), jnp.zeros_like(data.lower)
+        gains = jnp.diagonal(inverse) ** 2 * diagonal
+        definite = jnp.all((gains > 0) & (gains < data.eps**-_DEFINITE))
+        return cls(definite, inverse, diagonal, weights, weights == 0, jnp.int32(len(weights)))
 
 
 class Factors(NamedTuple):

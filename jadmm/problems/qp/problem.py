@@ -15,6 +15,7 @@ from jadmm.problems.qp.admm import Admm
 from jadmm.problems.qp.careful import Interior, Multipliers
 from jadmm.problems.qp.certificate import COLD_MERIT, TOLERANCES, Point, bounded, certify
 from jadmm.problems.qp.data import Data, as_bound
+from jadmm.problems.qp.dual import Dual
 from jadmm.problems.qp.factors import Metric, rooms
 from jadmm.problems.qp.quick import Quick
 from jadmm.problems.qp.state import QPState
@@ -93,7 +94,9 @@ class QP(Problem):
             careful += (rebased.Rebased(data, options),)
         if options.rho is not None:
             return Admm(data, options, shared), *careful
-        quick = [Quick(data, options, common, room) for room in rooms(data.A, shared)]
+        quick: list[Phase] = [Quick(data, options, common, room) for room in rooms(data.A, shared)]
+        if loop.platform() == "cpu":  # A sequential loop would keep an accelerator waiting.
+            quick.insert(0, Dual(data, options, shared))
         return (*quick, Admm(data, options, shared), *careful) if shared else (*quick, *careful)
 
     def report(self, point: Point) -> Report:

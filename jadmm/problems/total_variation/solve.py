@@ -139,13 +139,15 @@ class TotalVariation(SplitProblem):
 class Taut(Phase):
     """One step that solves a signal, or else leaves it as it was."""
 
-    budget, pooling = 1, loop.Pooling(cpu_width=1)
+    budget = 1
+    single = True
 
     def __init__(self, problem: TotalVariation):
         self.problem = problem
 
     def advance(self, state: SplitState, best: chex.ArrayTree, turn: loop.Round) -> Advance:
-        x, p, finished = taut_string(self.problem.signal, self.problem.lam)
+        # With no penalty the walk is at its shortest, which suits an instance that has ended.
+        x, p, finished = taut_string(self.problem.signal, jnp.where(turn.live, self.problem.lam, 0))
         # Only rounding makes a jump against its multiplier.
         z = jnp.where(differences(x) * p[None] < 0, 0, differences(x))
         after = tree.where(finished, SplitState(x, z, p[None], state.rho), state)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jadmm import loop
+from jadmm.loop import inside
+from jadmm.loop.kernel import one_kernel
 
 # Noisy signals have each sample read a few times. A smooth one can take quadratic time.
 _MOST_READS = 100
@@ -34,69 +34,81 @@ class _Plateau(NamedTuple):
     @classmethod
     def opening(cls, start: jax.Array, total: jax.Array) -> "_Plateau":
         top = jnp.full_like(total, jnp.inf)
-        return loop.varying(cls(start, start, total, -top, top, start, start))
+        return cls(start, start, total, -top, top, start, start)
 
 
+class _Walk(NamedTuple):
+    """The plateau to grow next, the reads that are left, and x and p up to that plateau."""
+
+    plateau: _Plateau
+    reads: jax.Array
+    x: jax.Array
+    p: jax.Array
+
+
+@one_kernel
 def taut_string(signal: jax.Array, lam: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The answer x, the p with x = signal − Dᵀp, and whether the work stayed within its limit."""
     n = len(signal)
 
-    def unfinished(carry: tuple) -> jax.Array:
-        return (carry[0].start < n) & (carry[1] > 0)
+    def unfinished(walk: _Walk) -> jax.Array:
+        return (walk.plateau.start < n) & (walk.reads > 0)
 
-    def close(carry: tuple) -> tuple:
-        plateau, reads, levels = carry
-        grown, base = _grown(signal, lam, plateau), plateau.start
+    def close(walk: _Walk) -> _Walk:
+        start = walk.plateau.start
+        grown = _grown(signal, lam, walk.plateau)
         # The path bends at the wall that it touched first.
         falls = grown.low_at < grown.high_at
-        levels = _put(levels, base, jnp.where(falls, grown.low, grown.high))
-        start = jnp.minimum(grown.low_at, grown.high_at) + 1
-        return _Plateau.opening(start, jnp.where(falls, lam, -lam)), reads - grown.at + base, levels
+        end = jnp.minimum(grown.low_at, grown.high_at) + 1
+        x, p = _filled(signal, walk, end, jnp.where(falls, grown.low, grown.high))
+        # At a jump p is at a wall, which clears the rounding that it has gathered.
+        wall = jnp.where(end < n, jnp.where(falls, -lam, lam), 0)
+        reads = walk.reads - (grown.at - start)
+        return _Walk(_Plateau.opening(end, -wall), reads, x, inside.put(p, wall, end - 1))
 
     first = _Plateau.opening(jnp.int32(0), jnp.zeros_like(lam))
     reads = jnp.int32(min(_MOST_READS * n, 2**31 - 1))
-    carry = loop.varying((first, reads, jnp.full_like(signal, jnp.nan)))
-    last, _, levels = lax.while_loop(unfinished, close, carry)
-    return *_filled(signal, lam, levels), last.start == n
+    blank = jnp.zeros_like(signal)
+    last = inside.loop(unfinished, close, _Walk(first, reads, blank, blank))
+    return last.x, jnp.clip(last.p, -lam, lam), last.plateau.start == n
 
 
 def _grown(signal: jax.Array, lam: jax.Array, plateau: _Plateau) -> _Plateau:
     """Read on until the bounds cross or the signal ends, where the tube closes."""
-    n, base = len(signal), _get(signal, plateau.start)
+    n, base = len(signal), inside.get(signal, plateau.start)
 
     def read(p: _Plateau) -> _Plateau:
-        total, slack = p.total + (_get(signal, p.at) - base), jnp.where(p.at < n - 1, lam, 0)
+        total = p.total + (inside.get(signal, p.at) - base)
+        slack = jnp.where(p.at < n - 1, lam, 0)
         length = (p.at - p.start + 1).astype(total.dtype)
         low, high = (total - slack) / length, (total + slack) / length
-        low_at = jnp.where(low >= p.low, p.at, p.low_at)
-        high_at = jnp.where(high <= p.high, p.at, p.high_at)
-        bounds = jnp.maximum(low, p.low), jnp.minimum(high, p.high)
-        return _Plateau(p.start, p.at + 1, total, *bounds, low_at, high_at)
-
-    return lax.while_loop(lambda p: (p.at < n) & (p.low <= p.high), read, plateau)
-
-
-def _filled(signal: jax.Array, lam: jax.Array, levels: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """x and p, from each plateau's level above its first sample. Elsewhere `levels` is NaN."""
-
-    def sweep(carry: tuple, sample: tuple) -> tuple[tuple, tuple]:
-        p, (value, new) = carry[2], sample
-        # At a jump p is at a wall, which clears the rounding that it has gathered.
-        restarted = value, new, jnp.where(p == 0, 0, jnp.sign(p) * lam)
-        base, level, p = (
-            jnp.where(jnp.isnan(new), old, fresh)
-            for old, fresh in zip(carry, restarted, strict=True)
+        raises, lowers = low >= p.low, high <= p.high
+        return p._replace(
+            at=p.at + 1,
+            total=total,
+            low=jnp.where(raises, low, p.low),
+            high=jnp.where(lowers, high, p.high),
+            low_at=jnp.where(raises, p.at, p.low_at),
+            high_at=jnp.where(lowers, p.at, p.high_at),
         )
-        return (base, level, p + (level - (value - base))), (base + level, p)
 
-    zero = jnp.zeros_like(lam)
-    x, before = lax.scan(sweep, loop.varying((zero, zero, zero)), (signal, levels))[1]
-    return x, jnp.clip(jnp.append(before[1:], zero), -lam, lam)
+    return inside.loop(lambda p: (p.at < n) & (p.low <= p.high), read, plateau)
 
 
-def _get(vector: jax.Array, at: jax.Array) -> jax.Array:
-    return lax.dynamic_index_in_dim(vector, at, keepdims=False, allow_negative_indices=False)
+def _filled(
+    signal: jax.Array, walk: _Walk, end: jax.Array, level: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """x and p, with the walk's plateau written up to `end`, at `level` above its first sample."""
+    start = walk.plateau.start
+    base = inside.get(signal, start)
 
+    def write(k: jax.Array, written: tuple) -> tuple:
+        x, p, multiplier = written
+        multiplier += level - (inside.get(signal, start + k) - base)
+        return (
+            inside.put(x, base + level, start + k),
+            inside.put(p, multiplier, start + k),
+            multiplier,
+        )
 
-def _put(vector: jax.Array, at: jax.Array, value: jax.Array) -> jax.Array:
-    return lax.dynamic_update_index_in_dim(vector, value, at, 0, allow_negative_indices=False)
+    return inside.repeat(end - start, write, (walk.x, walk.p, -walk.plateau.total))[:2]

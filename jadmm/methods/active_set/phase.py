@@ -1,0 +1,42 @@
+"""The active-set method as a phase: how its pivots count as steps."""
+
+import jax
+import jax.numpy as jnp
+
+from jadmm import loop
+from jadmm.driver import Phase
+from jadmm.inputs import Options
+
+# Filling the set counts as this many steps, which is about what it costs in steps of ADMM.
+_STEPS_TO_FILL = 8
+# A run that has filled its set this many times over is going round in circles.
+_MOST_FILLINGS = 32
+
+
+class Pivoting(Phase):
+    """One round that runs to the end, or shorter ones if a history is to show the way.
+
+    Attributes:
+        capacity: The most entries that the set holds.
+    """
+
+    budget = _MOST_FILLINGS * _STEPS_TO_FILL
+    settle = patience = idle_limit = 1
+
+    def __init__(self, options: Options, capacity: int):
+        self.options, self.capacity = options, capacity
+        self.single = options.recorded is None
+        self.burst = self.budget if self.single else _STEPS_TO_FILL
+        self._pivots_per_step = max(capacity // _STEPS_TO_FILL, 2)
+
+    def limit(self, turn: loop.Round) -> jax.Array:
+        """The pivots that a round may make."""
+        return jnp.where(turn.live, turn.steps * self._pivots_per_step, 0)
+
+    def steps(self, pivots: jax.Array, turn: loop.Round) -> jax.Array:
+        """The steps that they count as. Even a round that makes none takes one."""
+        return jnp.minimum(jnp.maximum(pivots - 1, 0) // self._pivots_per_step + 1, turn.steps)
+
+    def goes_on(self, turn: loop.Round) -> jax.Array:
+        """Whether the round was cut short."""
+        return turn.steps == self.burst
