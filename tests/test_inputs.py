@@ -41,6 +41,7 @@ def test_a_masked_table_is_refused(name):
         lambda: jadmm.qp(A, with_a_mask(b), A, -b * b, b * b),
         lambda: jadmm.conic(A, with_a_mask(b), A, b, jadmm.Cones(nonnegative=3)),
         lambda: jadmm.admm(prox.L1(), prox.L1(), with_a_mask(b)),
+        lambda: prox.LeastSquares(A, with_a_mask(b)),
     ],
 )
 def test_other_masked_data_are_refused(call):

@@ -5,8 +5,9 @@ rounds the batch up to a standard size, and on a CPU splits it over the cores. T
 of the one traced program.
 """
 
+import dataclasses
+import functools
 import math
-from typing import Any
 
 import chex
 import jax
@@ -23,6 +24,21 @@ from jadmm.loop import cores, programs
 _SIDE_PER_INSTANCE = 4
 # A batch that is not split is copied to round it up, unless it has more entries than this.
 _MOST_COPIED = 2**24
+# Short parts stay in the cache. Each must have enough entries to repay its call, enough instances
+# to refill a pool, and enough for each side of a shared matrix to repay setting that up again.
+_PART_ENTRIES = 2**17
+_PART_INSTANCES = 128
+_INSTANCES_PER_SIDE = 16
+
+
+@dataclasses.dataclass
+class _Part:
+    """Some of the batch, the next phase that it needs, and how far it has come."""
+
+    share: range
+    arguments: tuple
+    phase: int = 0
+    progress: Progress | None = None
 
 
 def applies(plan: Plan, args: chex.ArrayTree) -> bool:
@@ -40,28 +56,30 @@ def solve(plan: Plan, data: list[chex.ArrayTree], warm: chex.ArrayTree, options:
     batches = plan.batches(data, warm)
     split = _split(plan, data, warm, batches)
     given = list(zip((*data, warm), batches.values(), strict=True))
-    calls = []
+    parts = []
     for share in split.shares:
         *own_data, own_warm = (split.part(arg, batch, share) for arg, batch in given)
-        calls.append((own_data, own_warm, options, split.wanted(share)))
+        parts.append(_Part(share, (own_data, own_warm, options, split.wanted(share))))
+    joined = cores.Joined(split)
 
-    progress: list[Any] = [None] * len(calls)
-    solutions: list[Any] = [None] * len(calls)
-    numbers = [0] * len(calls)
+    def take(due: list[_Part], k: int, result: tuple[Progress, jax.Array, Packed]) -> None:
+        part, (progress, following, solution) = due[k], result
+        part.phase = int(following)
+        # The memory of a part that has ended serves the next, which spares it the page faults.
+        part.progress = None if part.phase == NO_PHASE else progress
+        if part.phase == NO_PHASE:
+            joined.write(part.share, solution)
+
     with cores.Threads() as threads:
-        while (number := min(numbers)) != NO_PHASE:
-            due = [k for k, own in enumerate(numbers) if own == number]
-            arguments = [(*calls[k], progress[k]) for k in due]
-            if len(calls) == 1:
-                results = [jax.block_until_ready(_stage(plan, number, *arguments[0]))]
-            else:
-                results = [
-                    run.result() for run in threads.launch(_stage, (plan, number), arguments)
-                ]
-            for k, result in zip(due, results, strict=True):
-                progress[k], following, solutions[k] = result
-                numbers[k] = int(following)
-        return split.joined(solutions, threads.map)
+        while (phase := min(part.phase for part in parts)) != NO_PHASE:
+            due = [part for part in parts if part.phase == phase]
+            calls = [(*part.arguments, part.progress) for part in due]
+            if len(parts) == 1:
+                take(due, 0, jax.block_until_ready(_stage(plan, phase, *calls[0])))
+                continue
+            for run in threads.launch(_stage, (plan, phase), calls, functools.partial(take, due)):
+                run.result()
+    return joined.result()
 
 
 def _split(
@@ -71,12 +89,15 @@ def _split(
     count = cores.standard(math.prod(shape))
     sizes = [sum(map(np.size, jax.tree.leaves(arg))) for arg in (*data, warm)]
     copies = [max(math.prod(batch), 1) for batch in batches.values()]
-    entries = sum(size // own for size, own in zip(sizes, copies, strict=True))
-    parts = cores.worth(count, entries, (data, warm))
-    if parts > 1 and not _mostly_set_up(plan, data, batches, count):
-        return cores.Split.of(shape, parts, rounded=True)
-    batched = sum(size for size, own in zip(sizes, copies, strict=True) if own > 1)
-    return cores.Split.of(shape, 1, rounded=batched <= _MOST_COPIED)
+    shared = sum(size for size, own in zip(sizes, copies, strict=True) if own == 1)
+    private = sum(size // own for size, own in zip(sizes, copies, strict=True) if own > 1)
+    parts = cores.worth(count, shared + private, (data, warm))
+    if parts == 1 or _mostly_set_up(plan, data, batches, count):
+        return cores.Split.of(shape, 1, rounded=count * private <= _MOST_COPIED)
+    # Along several axes, instances share more than these counts show.
+    repaid = _INSTANCES_PER_SIDE * math.isqrt(shared) if len(shape) == 1 else count
+    least = max(_PART_ENTRIES // max(private, 1), _PART_INSTANCES, repaid)
+    return cores.Split.of(shape, parts, rounded=True, least=least)
 
 
 def _mostly_set_up(

@@ -12,6 +12,7 @@ from jadmm.driver.problem import Phase, Problem
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.loop import record
+from jadmm.loop.batching import if_anyone
 from jadmm.solution import History, Status
 
 
@@ -91,7 +92,9 @@ def through(phase: Phase, problem: Problem, options: Options, progress: Progress
         carry = entered, Watch.start(progress.best.primal.dtype)
         live = running & (progress.iterations < limit)
         if phase.single:
-            end = tree.where(live, advance(carry, live)[0][0], entered)
+            end = if_anyone(
+                live, lambda: tree.where(live, advance(carry, live)[0][0], entered), entered
+            )
         else:
             end, _ = loop.iterate(advance, carry, live, pooling)
         state = phase.leave(end.state, progress.state)

@@ -5,8 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jadmm.linalg import products
-
 _WORD = 32
 
 
@@ -35,19 +33,6 @@ def positions(mask: jax.Array, count: int) -> jax.Array:
     # Unrolled, XLA would fuse this into every gather that uses it, and repeat it for each entry.
     search = lax.fori_loop(jnp.int32(0), jnp.int32(5), halve, (word, rank, which * _WORD))
     return jnp.minimum(search[-1], n)
-
-
-def largest(score: jax.Array, count: int, halvings: int = 8) -> jax.Array:
-    """The indices of about the `count` largest scores, which lie in [0, 1], as `positions`."""
-
-    def halve(_: jax.Array, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        level, width = bracket
-        fits = products.count(score >= level - width, score.dtype) <= count
-        return jnp.where(fits, level - width, level), width / 2
-
-    one = jnp.ones_like(score[0])
-    level, _ = lax.fori_loop(0, halvings, halve, (one, one / 2))
-    return positions(score >= level, count)
 
 
 def greatest(score: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr
+
+Tree = TypeVar("Tree")
 
 
 def hoist(fn: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
@@ -117,3 +119,8 @@ def anyone(flag: jax.Array) -> jax.Array:
 @anyone.def_vmap
 def _anyone_rule(size: int, batched: list[bool], flag: jax.Array) -> tuple[jax.Array, bool]:
     return anyone(flag.any(0)), False
+
+
+def if_anyone(flag: jax.Array, fn: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """``fn()``, unless no instance that steps with this one has the flag."""
+    return lax.cond(anyone(flag), lambda: varying(fn()), lambda: varying(otherwise))

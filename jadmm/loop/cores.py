@@ -6,6 +6,7 @@ batches of nearby sizes share its program.
 """
 
 import math
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -20,8 +21,8 @@ from jadmm.loop.programs import Jitted
 
 # A part must hold this many entries, counting shared ones for each instance, to repay its thread.
 _LEAST_ENTRIES = 2**17
-# Parts of this many instances keep a call of any size quick to interrupt.
-_MOST_INSTANCES = 2**16
+# Parts of about this many instances keep a call of any size quick to interrupt.
+_MOST_INSTANCES = 2**15
 # XLA reads an array in place only if it starts at a multiple of this many bytes.
 _ALIGNMENT = 64
 # Up to this size a batch is rounded up by at most a half, and past it by at most an eighth.
@@ -48,15 +49,21 @@ class Split(NamedTuple):
     length: int
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], cores: int, rounded: bool) -> "Split":
-        """Split a batch over `cores`, into parts of a standard length if `rounded`."""
+    def of(
+        cls, shape: tuple[int, ...], cores: int, rounded: bool, least: int = _MOST_INSTANCES
+    ) -> "Split":
+        """Split a batch over `cores`, into parts of a standard length if `rounded`.
+
+        A core takes several parts in turn if each then still has `least` instances.
+        """
         if not math.prod(shape) > 1:
             return cls(shape, 0, (range(shape[0] if shape else 0),), shape[0] if shape else 0)
         # Parts of an outer axis are contiguous, and leave whole what inner axes share.
         wide = (k for k, size in enumerate(shape) if size >= max(cores, 2))
         axis = next(wide, int(np.argmax(shape)))
         size = shape[axis]
-        turns = math.ceil(math.prod(shape) / cores / _MOST_INSTANCES) if cores > 1 else 1
+        fitting = standard(math.prod(shape)) // (cores * min(least, _MOST_INSTANCES))
+        turns = 1 << max(fitting, 1).bit_length() - 1 if cores > 1 else 1
         count = min(cores * turns, size)
         length = math.ceil((standard(size) if rounded else size) / count)
         shares = (range(size * k // count, size * (k + 1) // count) for k in range(count))
@@ -85,33 +92,49 @@ class Split(NamedTuple):
         wanted = np.zeros(
             (*self.shape[: self.axis], self.length, *self.shape[self.axis + 1 :]), bool
         )
-        wanted[self._own(share)] = True
+        wanted[self.own(share)] = True
         return wanted
-
-    def joined(self, parts: Sequence[chex.ArrayTree], for_each: Callable = map) -> chex.ArrayTree:
-        """The results of the parts as one. `for_each` may copy them side by side."""
-        if self.is_whole:
-            return parts[0]
-        if len(parts) == 1:
-            own = self._own(self.shares[0])
-            return jax.device_put(jax.tree.map(lambda leaf: _cheap_to_index(leaf)[own], parts[0]))
-        rank = len(self.shape)
-        whole = jax.tree.map(lambda a: _aligned(self.shape + a.shape[rank:], a.dtype), parts[0])
-
-        def copy(share: range, part: chex.ArrayTree) -> None:
-            place = (*[slice(None)] * self.axis, slice(share.start, share.stop))
-            for into, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-                into[place] = np.asarray(leaf)[self._own(share)]
-
-        list(for_each(copy, self.shares, parts))
-        return jax.device_put(whole)
 
     def _start(self, share: range) -> int:
         return max(min(share.start, self.shape[self.axis] - self.length), 0)
 
-    def _own(self, share: range) -> tuple[slice, ...]:
+    def own(self, share: range) -> tuple[slice, ...]:
+        """Where a share is within its part."""
         start = self._start(share)
         return *[slice(None)] * self.axis, slice(share.start - start, share.stop - start)
+
+
+class Joined:
+    """The results of a split's parts as one. Each is copied in as it ends, on any thread."""
+
+    def __init__(self, split: Split):
+        self._split = split
+        self._whole: chex.ArrayTree = None
+        self._lock = threading.Lock()
+
+    def write(self, share: range, part: chex.ArrayTree) -> None:
+        """Take a part's result."""
+        split = self._split
+        if split.is_whole:
+            self._whole = part
+            return
+        own = split.own(share)
+        if len(split.shares) == 1:
+            self._whole = jax.tree.map(lambda leaf: _cheap_to_index(leaf)[own], part)
+            return
+        with self._lock:
+            if self._whole is None:
+                rank = len(split.shape)
+                self._whole = jax.tree.map(
+                    lambda leaf: _aligned(split.shape + leaf.shape[rank:], leaf.dtype), part
+                )
+        place = (*[slice(None)] * split.axis, slice(share.start, share.stop))
+        for into, leaf in zip(jax.tree.leaves(self._whole), jax.tree.leaves(part), strict=True):
+            into[place] = np.asarray(leaf)[own]
+
+    def result(self) -> chex.ArrayTree:
+        """The whole, once every part is in."""
+        return self._whole if self._split.is_whole else jax.device_put(self._whole)
 
 
 def worth(count: int, entries: int, arrays: chex.ArrayTree) -> int:
@@ -130,12 +153,18 @@ class Threads(ThreadPoolExecutor):
     def __exit__(self, *_: object) -> None:
         self.shutdown(wait=False, cancel_futures=True)
 
-    def launch(self, fn: Jitted, static: tuple, calls: Sequence[tuple]) -> list[Future]:
-        """Start ``fn(*static, *args)`` for each of the `calls`."""
-        # JAX's settings belong to a thread, so everything that reads them happens on this one.
-        calls = jax.device_put(list(calls))
-        compiled: Callable = fn.compiled(*static, *calls[0])
-        return [self.submit(lambda a: jax.block_until_ready(compiled(*a)), args) for args in calls]
+    def launch(
+        self, fn: Jitted, static: tuple, calls: Sequence[tuple], then: Callable[[int, Any], Any]
+    ) -> list[Future]:
+        """Start ``then(k, fn(*static, *calls[k]))`` for each k."""
+        # JAX's settings belong to a thread, so what reads them happens on this one.
+        compiled, x64 = fn.compiled(*static, *calls[0]), jax.enable_x64.value
+
+        def run(k: int) -> Any:
+            with jax.enable_x64(x64):
+                return then(k, jax.block_until_ready(compiled(*calls[k])))
+
+        return [self.submit(run, k) for k in range(len(calls))]
 
 
 def _at_hand(arrays: chex.ArrayTree) -> bool:

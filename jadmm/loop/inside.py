@@ -21,8 +21,10 @@ State = TypeVar("State")
 LANES = 32
 #: The rows that one turn of a loop adds up.
 GROUP = 8
-# A vector of up to this many rows of `LANES` is folded without a loop.
-_UNROLLED = 8
+# A vector of up to this many rows is folded without a loop.
+_UNROLLED = 12
+# A vector of up to this many entries is too short for its reduction to be vectorised.
+_SHORT = _UNROLLED * GROUP
 
 
 def get(array: jax.Array, *index: chex.Numeric) -> jax.Array:
@@ -83,7 +85,8 @@ def parts(count: chex.Numeric, length: int) -> chex.Numeric:
 
 def fold(op: Callable, vector: jax.Array, neutral: chex.Numeric) -> jax.Array:
     """Reduce a vector by an associative `op`."""
-    lanes = fold_lanes(op, vector, neutral)
+    # A short loop is unrolled into one chain, in which each term waits for the one before.
+    lanes = fold_lanes(op, vector, neutral, GROUP if len(vector) <= _SHORT else LANES)
     return lax.reduce(lanes, np.asarray(neutral, vector.dtype), op, (0,))
 
 
@@ -93,18 +96,21 @@ def fold_lanes(
     """Reduce entries i, i + lanes, i + 2·lanes and so on, for each i below `lanes`."""
     if len(vector) <= lanes:
         return vector
-    neutral = np.asarray(neutral, vector.dtype)
-    rows = lax.pad(vector, neutral, [(0, -len(vector) % lanes, 0)]).reshape(-1, lanes)
-    if len(rows) <= _UNROLLED:
-        return _tree(op, [lax.index_in_dim(rows, i, keepdims=False) for i in range(len(rows))])
+    count, left = divmod(len(vector), lanes)
+    groups = 0 if count <= _UNROLLED else count // GROUP
+
+    def row(i: int) -> jax.Array:
+        return vector[i * lanes : (i + 1) * lanes]
 
     def group(i: jax.Array, partial: jax.Array) -> jax.Array:
-        some = window(rows, (i * GROUP,), (GROUP,))
-        return op(partial, fold_lanes(op, some.ravel(), neutral, lanes))
+        some = window(vector, (i * (GROUP * lanes),), (GROUP * lanes,))
+        return op(partial, fold_lanes(op, some, neutral, lanes))
 
-    whole, left = divmod(len(rows), GROUP)
-    rest = rows[whole * GROUP :].ravel() if left else jnp.full(lanes, neutral)
-    return repeat(whole, group, fold_lanes(op, rest, neutral, lanes))
+    # Padding the whole vector would put a test into every turn of the loop that makes it.
+    tail = lax.pad(row(count), np.asarray(neutral, vector.dtype), [(0, lanes - left, 0)])
+    rest = [row(i) for i in range(groups * GROUP, count)]
+    partial = _tree(op, [*rest, tail] if left or not rest else rest)
+    return repeat(groups, group, partial) if groups else partial
 
 
 def _tree(op: Callable, terms: list[jax.Array]) -> jax.Array:
@@ -134,6 +140,11 @@ def place(rank: jax.Array, size: int) -> jax.Array:
     return (rank & _low_bits(size, rank.dtype)).astype(jnp.int32)
 
 
+def score(rank: jax.Array, size: int, dtype: np.dtype) -> jax.Array:
+    """The score that it came from, rounded up in its last few bits."""
+    return lax.bitcast_convert_type(rank | _low_bits(size, rank.dtype), dtype)
+
+
 def argmax(scores: jax.Array) -> jax.Array:
     """The place of the greatest of some scores ≥ 0, or of one that nearly ties with it."""
     return place(fold(lax.max, ranked(scores), 0), len(scores))
@@ -155,6 +166,8 @@ def _low_bits(size: int, dtype: np.dtype) -> np.ndarray:
 
 def gather(vector: jax.Array, index: jax.Array) -> jax.Array:
     """``vector[index]``, for indices that are in range."""
+    # With this one check in sight, the compiler drops the two that XLA adds.
+    index = lax.min(index.astype(np.uint32), np.uint32(len(vector) - 1))
     return vector.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -168,14 +181,19 @@ def combine(
 
     ``rows(start, size)`` lists `size` rows from `start`. `weights` holds a whole number of groups.
     """
-    size = min(GROUP, len(weights))
+    size = group_size(len(weights))
 
     def group(i: jax.Array, total: jax.Array) -> jax.Array:
         some = window(weights, (i * size,), (size,))
         terms = [some[r] * row for r, row in enumerate(rows(i * size, size))]
         return total + _tree(lax.add, terms)
 
-    return repeat(1 if size == len(weights) else parts(count, size), group, total)
+    return repeat(parts(count, size), group, total)
+
+
+def group_size(length: int) -> int:
+    """The rows in a group, out of `length`. Few of a short length are in use, so it takes fewer."""
+    return min(length, GROUP if length > 2 * GROUP else GROUP // 2)
 
 
 def padded(size: int, length: int) -> int:

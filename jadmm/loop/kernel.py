@@ -24,10 +24,10 @@ _UNTAGGED_FROM = (0, 12)
 # XLA hands any other operation to a library or to its runtime, which one function cannot call.
 _OPERATIONS = frozenset(
     """
-    abs add and bitcast_convert_type broadcast_in_dim clamp concatenate cond convert_element_type
-    div dynamic_slice dynamic_update_slice eq gather ge gt iota is_finite jit le lt max min mul ne
-    neg not or pad pvary reduce reduce_max reduce_sum reshape rsqrt select_n shift_right_logical sign slice sqrt squeeze
-    sub transpose while
+    abs add and bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type div
+    dynamic_slice dynamic_update_slice eq gather ge gt iota is_finite jit le lt max min mul ne neg
+    not or pad pvary reduce reduce_max reduce_sum reshape rsqrt select_n sign slice sqrt squeeze sub
+    transpose while
     """.split()  # noqa: SIM905
 )
 

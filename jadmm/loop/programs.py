@@ -5,6 +5,7 @@ and a process that runs out of those crashes.
 """
 
 import collections
+import dataclasses
 import functools
 import gc
 import pathlib
@@ -20,7 +21,16 @@ _MOST_PROGRAMS = 64
 # Enough for every phase of the call in hand, however many maps the rest of the process holds.
 _LEAST_PROGRAMS = 12
 
-_kept: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+
+@dataclasses.dataclass
+class _Program:
+    """A function that is jitted for one set of shapes, so that it can be dropped alone."""
+
+    function: Any
+    compiled: Any = None
+
+
+_kept: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -33,26 +43,30 @@ class Jitted:
         self._donates_last = donates_last
 
     def __call__(self, *args: Any) -> Any:
-        return self._function_for(args)(*args[self._static :])
+        return self._program_for(args).function(*args[self._static :])
 
     def compiled(self, *args: Any) -> Callable[..., Any]:
         """The program for such arguments. It takes those that are not static, on any thread."""
-        return self._function_for(args).lower(*args[self._static :]).compile()
+        program = self._program_for(args)
+        last, new = program.compiled, program.function.lower(*args[self._static :]).compile()
+        # The first call of each new wrapper takes a slow path, so an equal one is kept.
+        if last is None or last.runtime_executable() is not new.runtime_executable():
+            program.compiled = last = new
+        return last
 
-    def _function_for(self, args: tuple) -> Any:
-        """A function that is jitted for these shapes alone, so that it can be dropped alone."""
+    def _program_for(self, args: tuple) -> "_Program":
         static, dynamic = args[: self._static], args[self._static :]
         leaves, structure = jax.tree.flatten(dynamic)
         key = self, static, structure, tuple(map(np.shape, leaves))
         with _lock:
-            if (function := _kept.get(key)) is None:
+            if (program := _kept.get(key)) is None:
                 _make_room()
                 donated = (len(dynamic) - 1,) if self._donates_last else ()
                 function = jax.jit(functools.partial(self._fn, *static), donate_argnums=donated)
-                _kept[key] = function
+                _kept[key] = program = _Program(function)
             else:
                 _kept.move_to_end(key)
-            return function
+            return program
 
 
 def jit(static: int, donates_last: bool = False) -> Callable[[Callable[..., Any]], Jitted]:
@@ -63,7 +77,7 @@ def jit(static: int, donates_last: bool = False) -> Callable[[Callable[..., Any]
 def _make_room() -> None:
     """Drop the programs that have gone unused the longest."""
     while len(_kept) >= _MOST_PROGRAMS or (len(_kept) > _LEAST_PROGRAMS and _short_of_maps()):
-        _kept.popitem(last=False)[1].clear_cache()
+        _kept.popitem(last=False)[1].function.clear_cache()
         gc.collect()  # A program is in cycles of references, and frees its maps only now.
 
 

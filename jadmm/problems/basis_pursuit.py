@@ -1,6 +1,6 @@
 """The solution of a linear system with the least ℓ₁ norm."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import chex
 import jax
@@ -19,14 +19,18 @@ from jadmm.problems.penalised.basis import Basis, graded
 from jadmm.problems.penalised.problem import Penalised
 from jadmm.problems.penalised.scaling import column_norms
 from jadmm.problems.penalised.terms import Point
+from jadmm.problems.small_penalty import SmallPenalty
 from jadmm.problems.splitting import MAX_ITER
 from jadmm.prox.numerics import quotient, root, with_value
+from jadmm.pytree import static
 from jadmm.solution import Solution, Status
 
 # ADMM's steps are cut into this many bursts, with a guess at the answer after each.
 _GUESSES = 6
 # A guess keeps the constraints that nearly bind this far inside their bound of 1.
 _INSIDE = 0.9
+# The pool for the instances that the active-set method leaves.
+_STRAGGLERS = 4
 
 
 class BasisPursuit(Penalised):
@@ -43,6 +47,9 @@ class BasisPursuit(Penalised):
     unit: jax.Array
     basis: Basis
     least_terms: jax.Array  # For each row, the terms of an x that b would barely notice.
+    shared: bool = static(default=False)  # Whether other instances have this matrix.
+
+    matrices: ClassVar[int] = 1
 
     @classmethod
     def of(cls, *data: chex.ArrayTree, **_: object) -> Self:
@@ -57,6 +64,9 @@ class BasisPursuit(Penalised):
         unit = positive_or_one(jnp.mean(jnp.abs(target)))
         Q, target = with_value(matmul(A.T, T), basis.Q), with_value(rmatvec(T, b), target)
         return cls(Q, target / unit, T, A, b, unit, basis, _least_terms(fixed, wanted))
+
+    def prepare(self, shared: int) -> Self:
+        return self.replace(shared=shared > 0)
 
     def moduli(self, v: jax.Array) -> jax.Array:
         """For each entry, the modulus of the number that it is a part of."""
@@ -104,7 +114,17 @@ class BasisPursuit(Penalised):
         return _Guessing(self, options, budget // _GUESSES, budget)
 
     def finishes(self, options: Options) -> tuple[Phase, ...]:
-        return (finish.Newton(self),)
+        # As in the simplex method, a step may settle only one constraint for each unknown.
+        return (finish.Newton(self, slow=2 * len(self.target)),)
+
+    def phases(self, options: Options) -> tuple[Phase, ...]:
+        phases = super().phases(options)
+        if isinstance(self, ComplexPursuit) or options.rho is not None or loop.platform() != "cpu":
+            return phases
+        first = SmallPenalty(self, options)
+        if first.capacity == len(self.target):  # Few instances are then left to ADMM.
+            phases[0].pooling = loop.Pooling(cpu_width=_STRAGGLERS)
+        return first, *phases
 
     def sizes(self, state: SplitState) -> tuple[jax.Array, jax.Array]:
         return tree.norm(state.z), tree.norm(self.target)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jadmm.inputs import as_dense, is_sparse, working_dtype
+from jadmm.inputs import as_dense, check_unmasked, is_sparse, working_dtype
 from jadmm.linalg import tree
 from jadmm.prox.numerics import with_value
 from jadmm.pytree import Module, as_leaf, static
@@ -126,6 +126,7 @@ class Custom(Function):
 
 def _as_parameter(value: Any) -> Any:
     """Read lists of numbers and sparse matrices as dense arrays, also inside a dict or a list."""
+    check_unmasked("parameter", value)
     if is_sparse(value):
         return as_dense("A function's parameter", value)
     value = as_leaf(value)

@@ -62,12 +62,6 @@ class Penalty(Function):
         l1 = self.l1
         return jnp.where(x > 0, y - l1, jnp.where(x < 0, y + l1, self.shrink(y, l1)))
 
-    def priority(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        """In [0, 1]: the support, largest first, then the entries nearest to joining it."""
-        claim = jnp.where(x != 0, jnp.abs(x), self.pull(y))
-        share = jnp.where(claim > 0, claim / (claim + self.l1), 0)
-        return jnp.where(x != 0, 1 + share, 0.99 * share) / 2
-
     def on(self, index: jax.Array | None) -> Self:
         """The penalty on some entries, where padding is held at zero. ``None`` is all."""
         if index is None:

@@ -90,8 +90,17 @@ def _chunks(
             result = _solve(solve, constants, jax.device_put(chunk))
             return lambda: result
         parts = [(constants, split.part(chunk, (width,), share)) for share in split.shares]
-        calls = threads.launch(_solve, (solve,), parts)
-        return lambda: split.joined([call.result() for call in calls])
+        joined = cores.Joined(split)
+        calls = threads.launch(
+            _solve, (solve,), parts, lambda k, part: joined.write(split.shares[k], part)
+        )
+
+        def when_done() -> Any:
+            for call in calls:
+                call.result()
+            return joined.result()
+
+        return when_done
 
     with threads, tqdm(total=total, unit=" instances", disable=not progress) as bar:
         ahead: Any = launch(0) if total else None

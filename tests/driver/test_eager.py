@@ -21,9 +21,9 @@ def parts(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
     seen, original = [], cores.Threads.launch
 
-    def spy(threads, fn, static, calls):
+    def spy(threads, fn, static, calls, then):
         seen.append(len(calls))
-        return original(threads, fn, static, calls)
+        return original(threads, fn, static, calls, then)
 
     monkeypatch.setattr(cores.Threads, "launch", spy)
     return seen
@@ -138,5 +138,8 @@ def test_parts_answer_for_each_instance_once(shape, count):
     parts = [split.part(labels, shape, share) for share in split.shares]
     answered = [part[split.wanted(share)] for part, share in zip(parts, split.shares, strict=True)]
     np.testing.assert_array_equal(np.sort(np.concatenate(answered)), labels.ravel())
-    np.testing.assert_array_equal(split.joined(parts), labels)
+    joined = cores.Joined(split)
+    for share, part in zip(split.shares, parts, strict=True):
+        joined.write(share, part)
+    np.testing.assert_array_equal(joined.result(), labels)
     assert len({part.shape for part in parts}) == 1

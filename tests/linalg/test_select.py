@@ -11,8 +11,3 @@ def test_positions_are_those_of_flatnonzero(n, count):
     expected = [np.r_[np.flatnonzero(mask), [n] * count][:count] for mask in masks]
     actual = jax.jit(jax.vmap(lambda mask: select.positions(mask, count)))(masks)
     np.testing.assert_array_equal(actual, expected)
-
-
-def test_largest_keeps_the_top_scores():
-    score = np.random.default_rng(0).permutation(100) / 100
-    np.testing.assert_array_equal(select.largest(score, 10), np.flatnonzero(score >= 0.9))

@@ -207,7 +207,8 @@ def test_fixed_rho_gives_the_iterates_of_admm_and_resumes_them(batch):
 def test_max_iter_is_exact_and_the_gap_is_that_of_the_returned_point(private):
     A, b, lam_max = planted(7, 50, 120, 24, private, correlation=0.99)
     lam = np.full(24, 1e-4 * lam_max)
-    for max_iter in (0, 1, 8, 13, 50):
+    least = int(jadmm.lasso(A, b, lam).check().iterations.min())
+    for max_iter in (0, 1, 8, 13, min(least - 2, 50)):
         solution = jadmm.lasso(A, b, lam, max_iter=max_iter)
         assert (solution.iterations == max_iter).all()
         assert (solution.status == Status.MAX_ITER).all()

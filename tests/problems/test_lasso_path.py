@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jadmm
-from jadmm.problems.lasso.steps import BURST
 
 
 def _data(m, n, *batch):
@@ -36,7 +35,7 @@ def test_one_pass_solves_every_lam(m, n, l2, positive):
     A[:, -1] = A[:, 2] * weights[-1] / weights[2]  # A tie between two copies of a column.
     sol = jadmm.lasso(A, b, lam, weights=weights, l2=l2, positive=positive).check()
     assert _violation(A, b, lam[:, None] * weights, sol.x, l2, positive).max() < 1e-8
-    assert sol.iterations.max() == BURST
+    assert sol.iterations.max() <= 4  # Half of what it takes to fill the set once.
 
 
 def test_folds_on_the_last_axis_and_bad_values_of_lam():

@@ -9,3 +9,4 @@ from jadmm.methods.active_set.hessians import Gram as Gram
 from jadmm.methods.active_set.hessians import Hessian as Hessian
 from jadmm.methods.active_set.method import Quadratic as Quadratic
 from jadmm.methods.active_set.phase import Pivoting as Pivoting
+from jadmm.methods.active_set.phase import break_even as break_even

@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jadmm.loop import inside
 from jadmm.loop.kernel import in_turn, one_kernel
 from jadmm.methods.active_set.hessians import Gram, Hessian
-from jadmm.methods.active_set.method import Quadratic, admit, minimise
+from jadmm.methods.active_set.method import Quadratic, admit, inherit, minimise
 from jadmm.methods.active_set.support import Support
 
 #: One of `measures`.
 Measure = Callable[[Quadratic, Support], Any]
+# Dropping an entry costs as much as adding this many to a set that is still growing.
+_ADDS_PER_DROP = 8
 
 
 class Minimum(NamedTuple):
@@ -59,12 +62,14 @@ def solve(
         one_hessian = not any(jax.tree.leaves(varies[0].hessian))
         path = bool(level_varies) and one_hessian and start is None
         order = jnp.argsort(-level, dtype=jnp.int32) if path else None
-        step = functools.partial(_minimum, capacity, measure, path, bool(varies[0].ridge))
+        step = functools.partial(_minimum, capacity, measure, path, path and bool(varies[0].ridge))
         return _over_batch(step, capacity, size, varies, instance, order)
 
     return _with_rule(run)(problem, start, limit, level)
 
 
+# The same trace then serves one instance and a batch.
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3), inline=True)
 def _minimum(
     capacity: int,
     measure: Measure | None,
@@ -82,33 +87,60 @@ def _minimum(
     elif ridge_varies:  # The set is still a good guess, but its factor is another matrix's.
         start = S.spread(S.x)
         S = inside.when(wanted, Support.emptied, S)
+    else:
+        S = inherit(problem, S)
     if start is not None:
-        started = wanted & (inside.largest(jnp.abs(start)) > 0)
-        S = inside.when(started, lambda S: admit(problem, S, start, capacity), S)
+        S = inside.when(wanted, lambda S: admit(problem, S, start, capacity), S)
     S, pivots, _ = minimise(problem, S, capacity, limit)
     return S, Minimum(S.spread(S.x), pivots, measure and measure(problem, S))
 
 
 def solve_on(
-    hessian: Hessian, ridge: jax.Array | None, chosen: jax.Array, capacity: int
-) -> tuple[jax.Array, jax.Array]:
-    """The d with (G·d)ᵢ = cᵢ on the `chosen` entries and zero off them, and the inverse's trace.
+    hessian: Hessian,
+    ridge: jax.Array | None,
+    chosen: jax.Array,
+    rhs: jax.Array,
+    capacity: int,
+    path: bool = False,
+) -> jax.Array:
+    """The d that is zero off the `chosen` entries, and has (G·d)ᵢ = rhsᵢ on them.
 
-    The trace is infinite, and d means nothing, if their columns are dependent or too many.
+    The Hessian's c must be zero. d is NaN if the chosen columns are dependent or too many. `path`
+    says that neighbours in a batch choose nearly the same entries, so a shared G keeps its factor.
     """
 
-    def step(S: Support, problem: Quadratic, marks: jax.Array) -> tuple[Support, Any]:
-        S = admit(problem, S.emptied(), marks, capacity)
-        d = S.spread(S.solve(S.on_slots(problem.hessian.c))[0])
-        whole = inside.dot(marks, S.outside) == 0
-        return S, (d, jnp.where(whole, S.W.sum_of_squares(S.top), jnp.inf))
-
-    def run(size: int | None, batched: list, *args: Any) -> Any:
+    def run(size: int | None, batched: list, *args: Any) -> jax.Array:
+        shared = not any(jax.tree.leaves((batched[0].hessian, batched[0].ridge)))
+        step = functools.partial(_solution, capacity, path and shared and size is not None)
         return _over_batch(step, capacity, size, batched, list(args))
 
-    no_bound = jnp.zeros(len(chosen), hessian.c.dtype)
-    problem = Quadratic(hessian, ridge, no_bound, no_bound)
-    return _with_rule(run)(problem, chosen.astype(no_bound.dtype))
+    return _with_rule(run)(Quadratic(hessian, ridge, -rhs, -rhs), chosen.astype(rhs.dtype))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _solution(
+    capacity: int, path: bool, S: Support, problem: Quadratic, marks: jax.Array
+) -> tuple[Support, jax.Array]:
+    """Solve on the entries marked 1. The set that is handed on has x = 1 on each of its slots."""
+    S = inherit(problem, _thinned(S, marks)) if path else S.emptied()
+    S = admit(problem, S, marks * S.outside, capacity)
+    d, _ = S.solve(-S.bound)
+    # A product with the factor leaves a larger residual than substitution would, so refine once.
+    solved = S._replace(x=d)
+    d += S.solve(problem.residual(solved, problem.price(solved)))[0]
+    return S, jnp.where(inside.dot(marks, S.outside) == 0, S.spread(d), jnp.nan)
+
+
+def _thinned(S: Support, marks: jax.Array) -> Support:
+    """The set without the entries that are not marked, or empty if that is less work."""
+    unmarked = S.x * (1 - S.on_slots(marks))
+    few = _ADDS_PER_DROP * inside.dot(unmarked, unmarked) < S.size.astype(marks.dtype)
+    S = inside.when(~few, Support.emptied, S)
+
+    def drop(slot: jax.Array, S: Support) -> Support:
+        return inside.when(inside.get(unmarked, slot) > 0, lambda S: S.drop(slot), S)
+
+    return inside.repeat(S.top, drop, S)
 
 
 @one_kernel
@@ -116,7 +148,8 @@ def inverse_factor(G: jax.Array) -> jax.Array:
     """L⁻¹ for a small G = LLᵀ. If G is not clearly positive definite, the last row is zero."""
     n, zeros = len(G), jnp.zeros_like(G[0])
     problem = Quadratic(Gram(G, zeros), None, zeros, zeros)
-    return admit(problem, Support.empty(problem.hessian, n), zeros + 1, n).W.rows[:n, :n]
+    in_order = n - lax.iota(G.dtype, n)
+    return admit(problem, Support.empty(problem.hessian, n), in_order, n).W.rows[:n, :n]
 
 
 def _with_rule(run: Callable[..., Any]) -> Callable[..., Any]:

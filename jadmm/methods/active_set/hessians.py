@@ -13,6 +13,11 @@ from jax import lax
 from jadmm.loop import inside
 from jadmm.methods.active_set.panel import Panel, by_blocks, room
 
+# Pricing has a fixed cost, and then costs one more column for each so many entries.
+_LEAST_COST = 2
+_GRAM_ENTRIES_PER_COLUMN = 256
+_DESIGN_ENTRIES_PER_COLUMN = 64
+
 
 class Column(NamedTuple):
     """Column j of G on the set's slots, its entry on the diagonal, and what to remember of it."""
@@ -27,6 +32,11 @@ class Gram(NamedTuple):
 
     G: jax.Array
     c: jax.Array
+
+    @property
+    def pricing_cost(self) -> int:
+        """About how many calls of `column` cost as much as one of `descent`."""
+        return _LEAST_COST + len(self.c) // _GRAM_ENTRIES_PER_COLUMN
 
     def memory(self, slots: int) -> None:
         """It remembers nothing of the set."""
@@ -46,7 +56,8 @@ class Gram(NamedTuple):
         def block(start: jax.Array, length: int) -> jax.Array:
             return inside.gather(inside.get(self.G, j), inside.window(index, (start,), (length,)))
 
-        on_set = by_blocks(block, top, jnp.zeros(len(index), self.c.dtype))
+        zeros = jnp.zeros(len(index), self.c.dtype)
+        on_set = by_blocks(block, top, zeros, inside.group_size(len(index)))
         return Column(on_set, inside.get(self.G, j, j), None)
 
     def remember(self, memory: None, slot: jax.Array, column: Column) -> None:
@@ -72,6 +83,11 @@ class Design(NamedTuple):
     b: jax.Array
     c: jax.Array
 
+    @property
+    def pricing_cost(self) -> int:
+        """About how many calls of `column` cost as much as one of `descent`."""
+        return _LEAST_COST + len(self.c) // _DESIGN_ENTRIES_PER_COLUMN
+
     def memory(self, slots: int) -> Panel:
         """Room for the set's columns of B, as rows."""
         return Panel.zeros(slots, room(self.b.shape[0]), self.b.dtype)
@@ -85,16 +101,16 @@ class Design(NamedTuple):
         def rows(start: jax.Array, size: int) -> list[jax.Array]:
             return [inside.get(self.A, start + r) for r in range(size)]
 
-        weights = _lengthened(weights, inside.padded(m, inside.GROUP))
+        weights = _lengthened(weights, inside.padded(m, inside.group_size(m)))
         y = inside.combine(rows, weights, m, jnp.zeros_like(self.c))
         return y if self.scale is None else self.scale * y
 
     def column(self, atoms: Panel, index: jax.Array, top: jax.Array, j: jax.Array) -> Column:
         """Column j. Its entries on empty slots are finite, and mean nothing."""
         m = len(self.b)
-        raw = inside.window(self.A, (0, j), (m, 1))[:, 0]
-        raw = raw if self.scale is None else raw * inside.get(self.scale, j)
-        atom = _lengthened(self._projected(self._scaled(raw)), room(m))
+        atom = self._scaled(inside.window(self.A, (0, j), (m, 1))[:, 0])
+        atom = atom if self.scale is None else atom * inside.get(self.scale, j)
+        atom = _lengthened(self._projected(atom), room(m))
         return Column(atoms.times(atom, top, m), inside.dot(atom, atom), atom)
 
     def remember(self, atoms: Panel, slot: jax.Array, column: Column) -> Panel:

@@ -31,10 +31,11 @@ def trace(problem: Quadratic, S: Support) -> Sensitivity:
 
 
 def leverages(problem: Quadratic, S: Support) -> Sensitivity:
-    """The trace, and the leverage of each entry whose y is so near a bound that the trace won't do."""
+    """The trace, and the leverage of each entry whose y is too near a bound for the trace."""
     total = trace(problem, S).trace
-    rounding = jnp.finfo(total.dtype).eps * problem.size(S)
-    reach = _ROUNDINGS * rounding * jnp.sqrt(total * S.count.astype(total.dtype))
+    magnitude = inside.largest(jnp.abs(problem.hessian.c)) + jnp.sqrt(inside.dot(S.x, S.x))
+    rounding = jnp.finfo(total.dtype).eps * magnitude
+    reach = _ROUNDINGS * rounding * jnp.sqrt(total * S.size.astype(total.dtype))
     near = (problem.violations(problem.price(S)) > -reach) & (S.outside > 0)
 
     def measure(j: jax.Array, leverage: jax.Array) -> jax.Array:
@@ -51,5 +52,4 @@ def leverages(problem: Quadratic, S: Support) -> Sensitivity:
 
 def shrinkage(problem: Quadratic, S: Support) -> jax.Array:
     """What x would gain, over all n entries, if the bounds on S were zero."""
-    bounds = jnp.where(S.sign > 0, S.on_slots(problem.hi), S.on_slots(problem.lo))
-    return S.spread(S.solve(jnp.where(S.sign == 0, 0, bounds))[0])
+    return S.spread(S.solve(S.bound)[0])

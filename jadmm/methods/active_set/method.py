@@ -19,7 +19,7 @@ from jax import lax
 
 from jadmm.loop import inside
 from jadmm.methods.active_set.hessians import Column, Hessian
-from jadmm.methods.active_set.support import Support
+from jadmm.methods.active_set.support import Member, Support
 
 # Candidates are tried while their violation is at least this share of the round's greatest. Lower
 # shares price less often, and admit more entries that must leave again.
@@ -30,6 +30,10 @@ _STILL_GOOD = 0.75
 _DEPENDENT_ROUNDINGS = 16
 # The first round that changes nothing may still refine x. The second has met rounding.
 _IDLE_ROUNDS = 2
+# The residual on S can wait while some violation is this many times larger.
+_DRIFT_TOLERATED = 64
+# A pricing that costs more names more candidates: one set of lanes for so many entries, up to some.
+_ENTRIES_PER_LANES, _MOST_LANES = 1024, 8
 
 
 class Quadratic(NamedTuple):
@@ -49,26 +53,27 @@ class Quadratic(NamedTuple):
 
     def column(self, S: Support, j: jax.Array) -> Column:
         """Column j of G."""
-        column = self.hessian.column(S.memory, S.index, S.top, j)  # type: ignore[arg-type]
+        column = self.hessian.column(S.memory, S.entry, S.top, j)  # type: ignore[arg-type]
         if self.ridge is None:
             return column
         return column._replace(diagonal=column.diagonal + inside.get(self.ridge, j))
 
     def price(self, S: Support) -> jax.Array:
         """y, but for the ridge's share of it on S."""
-        return self.hessian.descent(S.memory, S.index, S.x, S.top)  # type: ignore[arg-type]
+        return self.hessian.descent(S.memory, S.entry, S.x, S.top)  # type: ignore[arg-type]
+
+    def residual(self, S: Support, y: jax.Array) -> jax.Array:
+        """On each slot, how far the y of `price` is from the bound that it should be at."""
+        residual = S.on_slots(y) - S.bound
+        return residual if self.ridge is None else residual - S.on_slots(self.ridge) * S.x
 
     def violations(self, y: jax.Array) -> jax.Array:
         """How far each entry of y is outside its bounds, or minus how far inside."""
         return jnp.maximum(y - self.hi, self.lo - y)
 
-    def size(self, S: Support) -> jax.Array:
-        """That of the terms in an entry of y, by which it rounds."""
-        return inside.largest(jnp.abs(self.hessian.c)) + jnp.sqrt(inside.dot(S.x, S.x))
-
-    def kink(self, j: jax.Array, x: jax.Array) -> jax.Array:
-        """The sign of entry j's value x if it must stop at zero, or else 0."""
-        return jnp.where(inside.get(self.lo, j) < inside.get(self.hi, j), jnp.sign(x), 0)
+    def member(self, j: jax.Array, value: jax.Array) -> Member:
+        """Entry j, at a value that is not zero."""
+        return Member.of(value, jnp.sign(value), inside.get(self.lo, j), inside.get(self.hi, j))
 
 
 class Run(NamedTuple):
@@ -83,17 +88,26 @@ def minimise(problem: Quadratic, S: Support, capacity: int, limit: jax.Array) ->
     """From the set S, by about `limit` changes at most, with at most `capacity` entries."""
     eps = jnp.finfo(S.x.dtype).eps
 
+    largest_c = inside.largest(jnp.abs(problem.hessian.c))
+
     def one_round(state: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
         before, idle = state
-        size = problem.size(before.S)
+        magnitude = largest_c + jnp.sqrt(inside.dot(before.S.x, before.S.x))
+        noise, small = eps * magnitude, eps**0.5 * magnitude
         y = problem.price(before.S)
-        run, moved = _settle(problem, before, y)
+        residual = problem.residual(before.S, y)
+        drift = inside.largest(jnp.where(before.S.x == 0, 0, jnp.abs(residual)))
+        # An entry that is only a little inside its bounds may pass them once S has settled.
+        reach = jnp.maximum(drift, small)
+        candidates, violations = _worst(problem.violations(y), before.S.outside, reach)
+        pressing = inside.largest(violations + reach) - reach > noise + _DRIFT_TOLERATED * drift
+        run, moved = _settle(before, residual, ~pressing)
         # No entry of y has changed by more than `moved`, since no column is longer than 1.
-        violations = problem.violations(y) + (moved - eps * size)
-        scores = jnp.where(violations > 0, violations * run.S.outside, 0)
-        run, found = _try_candidates(problem, run, scores, eps * size, capacity, limit)
+        scores = jnp.where(violations > -reach, violations + jnp.minimum(moved, reach) - noise, 0)
+        scores = jnp.where(scores > 0, scores, 0)
+        run, found = _try_candidates(problem, run, candidates, scores, noise, capacity, limit)
         changed = run.pivots > before.pivots
-        optimal = ~changed & ~found & (moved <= eps**0.5 * size)
+        optimal = ~changed & ~found & (moved <= small)
         return run, jnp.where(changed, 0, jnp.where(optimal, _IDLE_ROUNDS, idle + 1))
 
     def unfinished(state: tuple[Run, jax.Array]) -> jax.Array:
@@ -105,35 +119,47 @@ def minimise(problem: Quadratic, S: Support, capacity: int, limit: jax.Array) ->
 
 
 def admit(problem: Quadratic, S: Support, x: jax.Array, capacity: int) -> Support:
-    """Give the empty set S the nonzero entries of x, less any that depend on those before."""
+    """Give S the nonzero entries of x, largest first, less any that depend on those it has."""
 
-    def consider(j: jax.Array, S: Support) -> Support:
-        value = inside.get(x, j)
+    def waiting(state: tuple[Support, jax.Array, jax.Array]) -> jax.Array:
+        S, sizes, j = state
+        return (inside.get(sizes, j) > 0) & (S.size < capacity)
 
-        def eliminate(S: Support) -> Support:
-            column = problem.column(S, j)
-            eliminated = S.eliminate(column)
-            entry = j, column, eliminated, value, problem.kink(j, value)
-            return inside.when(eliminated.independent, lambda S: S.add(problem.hessian, *entry), S)
+    def consider(state: tuple[Support, jax.Array, jax.Array]) -> tuple:
+        S, sizes, j = state
+        column = problem.column(S, j)
+        eliminated = S.eliminate(column)
+        entry = j, column, eliminated, problem.member(j, inside.get(x, j))
+        S = inside.when(eliminated.independent, lambda S: S.add(problem.hessian, *entry), S)
+        sizes = inside.put(sizes, 0, j)
+        return S, sizes, inside.argmax(sizes)
 
-        return inside.when((value != 0) & (S.count < capacity), eliminate, S)
+    sizes = jnp.abs(x)
+    return inside.loop(waiting, consider, (S, sizes, inside.argmax(sizes)))[0]
 
-    return inside.repeat(len(x), consider, S)
+
+def inherit(problem: Quadratic, S: Support) -> Support:
+    """Take over the set of a problem that differs only in its bounds."""
+    sign = jnp.where(S.x == 0, S.kink, jnp.sign(S.x))
+    return S._replace(
+        **Member.of(S.x, sign, S.on_slots(problem.lo), S.on_slots(problem.hi))._asdict()
+    )
 
 
-def _settle(problem: Quadratic, run: Run, y: jax.Array) -> tuple[Run, jax.Array]:
-    """Newton steps that make y meet its bounds on S, and a bound on √(dᵀGd) for their move d.
+def _worst(violations: jax.Array, outside: jax.Array, reach: jax.Array) -> tuple[jax.Array, ...]:
+    """In each lane, the entry outside S with the greatest violation, and that or else −`reach`."""
+    n, scores = len(violations), violations + reach
+    scores = jnp.where(scores > 0, scores * outside, 0)
+    lanes = inside.LANES * min(max(n // _ENTRIES_PER_LANES, 1), _MOST_LANES)
+    ranks = inside.fold_lanes(lax.max, inside.ranked(scores), 0, lanes)
+    return inside.place(ranks, n), inside.score(ranks, n, scores.dtype) - reach
+
+
+def _settle(run: Run, residual: jax.Array, needed: jax.Array) -> tuple[Run, jax.Array]:
+    """Newton steps that clear the residual on S, and a bound on √(dᵀGd) for their move d.
 
     They follow a start that is warm, or a change of the bounds, and otherwise clear rounding.
     """
-    S = run.S
-    lo, hi = S.on_slots(problem.lo), S.on_slots(problem.hi)
-    sign = jnp.where(S.x == 0, S.sign, jnp.sign(S.x))
-    S = S._replace(sign=sign, kink=jnp.where(lo < hi, sign, 0))
-    residual = S.on_slots(y) - jnp.where(sign > 0, hi, lo)
-    if problem.ridge is not None:
-        residual -= S.on_slots(problem.ridge) * S.x
-    residual = jnp.where(sign == 0, 0, residual)
 
     def step(state: tuple[jax.Array, Run, jax.Array, jax.Array]) -> tuple:
         _, run, residual, moved = state
@@ -141,32 +167,40 @@ def _settle(problem: Quadratic, run: Run, y: jax.Array) -> tuple[Run, jax.Array]
         run, length, blocked = _advance(run, direction, jnp.ones_like(decrement))
         return blocked, run, (1 - length) * residual, moved + length * jnp.sqrt(decrement)
 
-    start = S.count > 0, run._replace(S=S), residual, jnp.zeros((), y.dtype)
+    start = needed & (run.S.size > 0), run, residual, jnp.zeros((), residual.dtype)
     _, run, _, moved = inside.loop(lambda state: state[0], step, start)
     return run, moved
+
+
+class _Trial(NamedTuple):
+    """The candidates' scores, the lane to try next, and how many in a row have been passed over."""
+
+    run: Run
+    scores: jax.Array
+    lane: jax.Array
+    misses: jax.Array
 
 
 def _try_candidates(
     problem: Quadratic,
     run: Run,
+    candidates: jax.Array,
     scores: jax.Array,
     noise: jax.Array,
     capacity: int,
     limit: jax.Array,
 ) -> tuple[Run, jax.Array]:
-    """Enter the entries with the best scores that still violate their bounds. Say if any had one."""
-    ranks = inside.fold_lanes(lax.max, inside.ranked(scores), 0, _lanes(len(scores)))
-    candidates = inside.place(ranks, len(scores))
-    scores = inside.gather(scores, candidates)
+    """Enter the best-scored entries that still violate their bounds, and say if any scored."""
     first = inside.argmax(scores)
     best = inside.get(scores, first)
 
-    def promising(state: tuple[Run, jax.Array, jax.Array]) -> jax.Array:
-        run, scores, lane = state
-        return (inside.get(scores, lane) > _WORTH_TRYING * best) & (run.pivots < limit) & ~run.stuck
+    def promising(state: _Trial) -> jax.Array:
+        good = inside.get(state.scores, state.lane) > _WORTH_TRYING * best
+        stale = (state.run.pivots > run.pivots) & (state.misses >= problem.hessian.pricing_cost)
+        return good & ~stale & (state.run.pivots < limit) & ~state.run.stuck
 
-    def consider(state: tuple[Run, jax.Array, jax.Array]) -> tuple[Run, jax.Array, jax.Array]:
-        run, scores, lane = state
+    def consider(state: _Trial) -> _Trial:
+        run, scores, lane, misses = state
         j, score = inside.get(candidates, lane), inside.get(scores, lane)
         column = problem.column(run.S, j)
         y = inside.get(problem.hessian.c, j) - inside.dot(column.on_set, run.S.x)
@@ -178,14 +212,9 @@ def _try_candidates(
         way = jnp.where(above > below, 1, -jnp.ones_like(y))
         entry = _Entry(j, column, way, noise)
         run = _enter(problem, run, entry, jnp.where(chosen, violation, 0), capacity)
-        return run, scores, inside.argmax(scores)
+        return _Trial(run, scores, inside.argmax(scores), jnp.where(chosen, 0, misses + 1))
 
-    return inside.loop(promising, consider, (run, scores, first))[0], best > 0
-
-
-def _lanes(n: int) -> int:
-    """How many candidates a pricing names: more where it costs more."""
-    return inside.LANES * min(max(n // 1024, 1), 8)
+    return inside.loop(promising, consider, _Trial(run, scores, first, jnp.int32(0))).run, best > 0
 
 
 class _Entry(NamedTuple):
@@ -204,14 +233,14 @@ def _enter(problem: Quadratic, run: Run, entry: _Entry, violation: jax.Array, ca
     def step(state: tuple[jax.Array, Run, jax.Array]) -> tuple[jax.Array, Run, jax.Array]:
         violation, run, value = state
         eliminated = run.S.eliminate(column)
-        fits = eliminated.independent & (run.S.count < capacity)
+        fits = eliminated.independent & (run.S.size < capacity)
         real = fits | (value != 0) | (violation > _DEPENDENT_ROUNDINGS * noise)
         reach = jnp.where(real, violation / eliminated.curvature, 0)
         run, length, blocked = _advance(run, -way * eliminated.u, reach, fits)
         value += way * length
 
         def add(S: Support) -> Support:
-            return S.add(problem.hessian, j, column, eliminated, value, problem.kink(j, value))
+            return S.add(problem.hessian, j, column, eliminated, problem.member(j, value))
 
         joins = fits & ~blocked
         S = inside.when(joins, add, run.S)

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from jadmm.loop import inside
-from jadmm.loop.inside import GROUP, LANES
+from jadmm.loop.inside import LANES, State
 
 
 def room(size: int) -> int:
     """The least length, of at least `size`, that splits into whole groups and whole blocks."""
-    return inside.padded(inside.padded(size, GROUP), LANES)
+    return inside.padded(inside.padded(size, inside.group_size(size)), LANES)
 
 
 class Panel(NamedTuple):
@@ -39,7 +39,7 @@ class Panel(NamedTuple):
 
     def with_row(self, i: jax.Array, row: jax.Array, width: chex.Numeric) -> Self:
         """Write row i, whose entries past `width` are zero before and after."""
-        size = min(GROUP, len(row))
+        size = inside.group_size(len(row))
 
         def group(k: jax.Array, columns: jax.Array) -> jax.Array:
             entries = inside.window(row, (k * size,), (size,))
@@ -48,21 +48,31 @@ class Panel(NamedTuple):
         columns = inside.repeat(_count(width, size, len(row)), group, self.columns)
         return self._replace(rows=inside.put(self.rows, row, i), columns=columns)
 
+    def with_entry(self, i: jax.Array, value: jax.Array) -> Self:
+        """Write entry i of the diagonal."""
+        return jax.tree.map(lambda matrix: inside.put(matrix, value, i, i), self)
+
     def deflated(self, i: jax.Array, left: jax.Array, right: jax.Array, side: jax.Array) -> Self:
         """M − left·rightᵀ over a square corner, with zeros in row i and column i."""
         kept = inside.put(jnp.ones_like(left), 0, i)
 
         def update(matrix: jax.Array, down: jax.Array, across: jax.Array) -> jax.Array:
-            def tile(block: jax.Array, row: jax.Array, column: jax.Array) -> jax.Array:
-                height, width = block.shape
-                factors, kept_rows = (inside.window(v, (row,), (height,)) for v in (down, kept))
-                others, kept_columns = (
-                    inside.window(v, (column,), (width,)) for v in (across, kept)
-                )
-                block -= factors[:, None] * others[None]
-                return block * kept_columns[None] * kept_rows[:, None]
+            def half_done(block: jax.Array, tile: _Tile) -> jax.Array:
+                block -= (tile.down(down) / 2)[:, None] * tile.across(across)[None]
+                return block * tile.across(kept)[None] * tile.down(kept)[:, None]
 
-            return _rewritten(matrix, tile, side)
+            def reduced(matrix: jax.Array, tile: _Tile) -> jax.Array:
+                return half_done(inside.window(matrix, tile.start, tile.shape), tile)
+
+            # A pass is vectorised only if it does some work and does not write what it reads. So
+            # each turn does the second half of one tile's update, and the first of the next's.
+            def write(tile: _Tile, following: _Tile, state: tuple) -> tuple:
+                matrix, block = state
+                matrix = inside.paste(matrix, half_done(block, tile), *tile.start)
+                return matrix, reduced(matrix, following)
+
+            first = reduced(matrix, _Tile.first(len(matrix)))
+            return _over_tiles(write, (matrix, first), len(matrix), side)[0]
 
         return self._replace(
             rows=update(self.rows, left, right), columns=update(self.columns, right, left)
@@ -70,9 +80,12 @@ class Panel(NamedTuple):
 
     def cleared(self, side: jax.Array) -> Self:
         """With zeros in a square corner."""
-        return self._make(
-            _rewritten(m, lambda block, *_: jnp.zeros_like(block), side) for m in self
-        )
+
+        def clear(tile: _Tile, _: _Tile, panel: Self) -> Self:
+            zeros = jnp.zeros(tile.shape, self.rows.dtype)
+            return jax.tree.map(lambda matrix: inside.paste(matrix, zeros, *tile.start), panel)
+
+        return _over_tiles(clear, self, len(self.rows), side)
 
     def sum_of_squares(self, side: jax.Array) -> jax.Array:
         """That of a square corner."""
@@ -81,10 +94,10 @@ class Panel(NamedTuple):
 
 
 def by_blocks(
-    block: Callable[[jax.Array, int], jax.Array], count: chex.Numeric, like: jax.Array
+    block: Callable[[jax.Array, int], jax.Array], count: chex.Numeric, like: jax.Array, length: int
 ) -> jax.Array:
     """A vector of zeros, but for ``block(start, length)`` over its first `count` entries."""
-    length = min(LANES, len(like))
+    length = min(length, len(like))
 
     def fill(k: jax.Array, vector: jax.Array) -> jax.Array:
         return inside.paste(vector, block(k * length, length), k * length)
@@ -113,20 +126,42 @@ def _sum_of_rows(
 
     if isinstance(width, int):  # Every column is in use, so the rows need no cutting up.
         return block(jnp.int32(0), matrix.shape[1])
-    return by_blocks(block, width, matrix[0])
+    return by_blocks(block, width, matrix[0], LANES)
 
 
-def _rewritten(matrix: jax.Array, tile: Callable[..., jax.Array], side: jax.Array) -> jax.Array:
-    """Replace each tile of a square corner by ``tile(block, its first row, its first column)``."""
-    size = len(matrix)
-    height, width = min(GROUP, size), min(LANES, size)
+class _Tile(NamedTuple):
+    """A block of a square matrix: its first row and column, and its shape."""
 
-    def strip(k: jax.Array, matrix: jax.Array) -> jax.Array:
-        def one(i: jax.Array, matrix: jax.Array) -> jax.Array:
-            start = i * height, k * width
-            block = inside.window(matrix, start, (height, width))
-            return inside.paste(matrix, tile(block, *start), *start)
+    start: tuple[chex.Numeric, chex.Numeric]
+    shape: tuple[int, int]
 
-        return inside.repeat(_count(side, height, size), one, matrix)
+    @classmethod
+    def first(cls, size: int) -> Self:
+        return cls((0, 0), (inside.group_size(size), min(LANES, size)))
 
-    return inside.repeat(_count(side, width, size), strip, matrix)
+    def down(self, vector: jax.Array) -> jax.Array:
+        """The entries of a vector that stand beside its rows."""
+        return inside.window(vector, self.start[:1], self.shape[:1])
+
+    def across(self, vector: jax.Array) -> jax.Array:
+        """Those that stand above its columns."""
+        return inside.window(vector, self.start[1:], self.shape[1:])
+
+
+def _over_tiles(
+    step: Callable[[_Tile, _Tile, State], State], state: State, size: int, side: jax.Array
+) -> State:
+    """``state = step(tile, the tile after it, state)`` over a square corner, row by row."""
+    first = _Tile.first(size)
+    height, width = first.shape
+    if first.shape == (size, size):
+        return step(first, first, state)
+
+    def turn(at: tuple[tuple, State]) -> tuple[tuple, State]:
+        (row, column), state = at
+        last = column + width >= side
+        following = jnp.where(last, row + height, row), jnp.where(last, 0, column + width)
+        tile = _Tile((row, column), first.shape)
+        return following, step(tile, tile._replace(start=following), state)
+
+    return inside.loop(lambda at: at[0][0] < side, turn, ((jnp.int32(0),) * 2, state))[1]

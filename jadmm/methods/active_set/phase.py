@@ -1,16 +1,27 @@
 """The active-set method as a phase: how its pivots count as steps."""
 
+import chex
 import jax
 import jax.numpy as jnp
 
 from jadmm import loop
-from jadmm.driver import Phase
+from jadmm.driver import Certificate, Phase, Watch
 from jadmm.inputs import Options
 
 # Filling the set counts as this many steps, which is about what it costs in steps of ADMM.
 _STEPS_TO_FILL = 8
 # A run that has filled its set this many times over is going round in circles.
 _MOST_FILLINGS = 32
+# A step of ADMM on a matrix that is not shared is this much slower, as it is no matrix product.
+_UNSHARED = 8
+
+
+def break_even(m: int, n: int, shared: bool, steps: int = 200) -> int:
+    """The largest set that is worth filling, if so many `steps` of ADMM could take its place.
+
+    Filling a set of k entries takes as long as k³/(m·n) steps on a shared m×n matrix.
+    """
+    return round((steps * (1 if shared else _UNSHARED) * m * n) ** (1 / 3))
 
 
 class Pivoting(Phase):
@@ -37,6 +48,8 @@ class Pivoting(Phase):
         """The steps that they count as. Even a round that makes none takes one."""
         return jnp.minimum(jnp.maximum(pivots - 1, 0) // self._pivots_per_step + 1, turn.steps)
 
-    def goes_on(self, turn: loop.Round) -> jax.Array:
-        """Whether the round was cut short."""
-        return turn.steps == self.burst
+    def adapt(
+        self, state: chex.ArrayTree, certificate: Certificate, turn: loop.Round, watch: Watch
+    ) -> tuple[chex.ArrayTree, jax.Array]:
+        """Only a round that was cut short is followed by another."""
+        return state, turn.steps == self.burst

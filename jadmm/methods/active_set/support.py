@@ -33,37 +33,51 @@ class Elimination(NamedTuple):
     independent: jax.Array
 
 
+class Member(NamedTuple):
+    """The fields of `Support` for one entry, or for every slot."""
+
+    x: jax.Array
+    bound: jax.Array
+    kink: jax.Array
+
+    @classmethod
+    def of(cls, x: jax.Array, sign: jax.Array, lo: jax.Array, hi: jax.Array) -> Self:
+        """For a value on the side `sign` of zero, where 0 is an empty slot."""
+        bound = jnp.where(sign > 0, hi, jnp.where(sign < 0, lo, 0))
+        return cls(x, bound, jnp.where(lo < hi, sign, 0))
+
+
 class Support(NamedTuple):
-    """Each entry of S has a slot. On an empty slot x, `sign` and W are zero.
+    """Each entry of S has a slot. On an empty slot x, `kink` and W are zero.
 
     Attributes:
-        index: The entry in each slot.
+        entry: The index of the entry in each slot.
         x: Its value.
-        sign: The side of zero that it is on.
+        bound: The bound at which its y is held.
         kink: Its sign if the objective has a kink at zero, and 0 if it may pass through.
         outside: For each of the n entries, 1 if it has no slot and 0 if it has.
-        vacant: From `count` on, the empty slots in the order in which to fill them.
-        count: The size of S.
+        vacant: From `size` on, the empty slots in the order in which to fill them.
+        size: That of S.
         top: One past the last slot that has been used.
         W: The factor.
         memory: What the Hessian remembers of the set.
     """
 
-    index: jax.Array
+    entry: jax.Array
     x: jax.Array
-    sign: jax.Array
+    bound: jax.Array
     kink: jax.Array
     outside: jax.Array
     vacant: jax.Array
-    count: jax.Array
+    size: jax.Array
     top: jax.Array
     W: Panel
     memory: Panel | None
 
     @classmethod
-    def empty(cls, hessian: Hessian, size: int) -> Self:
-        """With room for at least `size` entries."""
-        slots, n, dtype = room(size), hessian.c.shape[-1], hessian.c.dtype
+    def empty(cls, hessian: Hessian, capacity: int) -> Self:
+        """With room for at least `capacity` entries."""
+        slots, n, dtype = room(capacity), hessian.c.shape[-1], hessian.c.dtype
         return cls._around(Panel.zeros(slots, slots, dtype), hessian.memory(slots), n)
 
     @classmethod
@@ -71,13 +85,13 @@ class Support(NamedTuple):
         slots, dtype = len(W.rows), W.rows.dtype
         zeros = jnp.zeros(slots, dtype)
         return cls(
-            index=jnp.zeros(slots, jnp.int32),
+            entry=jnp.zeros(slots, jnp.int32),
             x=zeros,
-            sign=zeros,
+            bound=zeros,
             kink=zeros,
             outside=jnp.ones(n, dtype),
             vacant=lax.iota(jnp.int32, slots),
-            count=jnp.int32(0),
+            size=jnp.int32(0),
             top=jnp.int32(0),
             W=W,
             memory=memory,
@@ -91,15 +105,15 @@ class Support(NamedTuple):
         """A vector's entries on the slots. Those on empty slots mean nothing."""
 
         def block(start: jax.Array, length: int) -> jax.Array:
-            return inside.gather(vector, inside.window(self.index, (start,), (length,)))
+            return inside.gather(vector, inside.window(self.entry, (start,), (length,)))
 
-        return by_blocks(block, self.top, self.x)
+        return by_blocks(block, self.top, self.x, inside.group_size(len(self.x)))
 
     def spread(self, values: jax.Array) -> jax.Array:
         """The vector of n entries that has the slots' values on S, and zeros elsewhere."""
 
         def write(slot: jax.Array, vector: jax.Array) -> jax.Array:
-            j = inside.get(self.index, slot)
+            j = inside.get(self.entry, slot)
             return inside.put(vector, inside.get(vector, j) + inside.get(values, slot), j)
 
         return inside.repeat(self.top, write, jnp.zeros_like(self.outside))
@@ -123,23 +137,21 @@ class Support(NamedTuple):
         j: jax.Array,
         column: Column,
         eliminated: Elimination,
-        value: jax.Array,
-        kink: jax.Array,
+        member: Member,
     ) -> Self:
-        """Give a slot to entry j, whose column is independent and whose value is not zero."""
-        slot = inside.get(self.vacant, self.count)
+        """Give a slot to entry j, whose column is independent."""
+        slot = inside.get(self.vacant, self.size)
         top = jnp.maximum(self.top, slot + 1)
-        own = lax.iota(jnp.int32, len(self.x)) == slot
-        row = jnp.where(own, 1, -eliminated.u) * lax.rsqrt(eliminated.curvature)
+        pivot = lax.rsqrt(eliminated.curvature)
         return self._replace(
-            index=inside.put(self.index, j, slot),
-            x=inside.put(self.x, value, slot),
-            sign=inside.put(self.sign, jnp.sign(value), slot),
-            kink=inside.put(self.kink, kink, slot),
+            entry=inside.put(self.entry, j, slot),
+            x=inside.put(self.x, member.x, slot),
+            bound=inside.put(self.bound, member.bound, slot),
+            kink=inside.put(self.kink, member.kink, slot),
             outside=inside.put(self.outside, 0, j),
-            count=self.count + 1,
+            size=self.size + 1,
             top=top,
-            W=self.W.with_row(slot, row, top),
+            W=self.W.with_row(slot, -pivot * eliminated.u, top).with_entry(slot, pivot),
             memory=hessian.remember(self.memory, slot, column),  # type: ignore[arg-type]
         )
 
@@ -152,10 +164,9 @@ class Support(NamedTuple):
         along /= length * (length + jnp.abs(pivot))
         return self._replace(
             x=inside.put(self.x, 0, slot),
-            sign=inside.put(self.sign, 0, slot),
             kink=inside.put(self.kink, 0, slot),
-            outside=inside.put(self.outside, 1, inside.get(self.index, slot)),
-            vacant=inside.put(self.vacant, slot, self.count - 1),
-            count=self.count - 1,
+            outside=inside.put(self.outside, 1, inside.get(self.entry, slot)),
+            vacant=inside.put(self.vacant, slot, self.size - 1),
+            size=self.size - 1,
             W=self.W.deflated(slot, normal, along, self.top),
         )

@@ -10,7 +10,6 @@ from jadmm.driver import Argument
 from jadmm.methods.relaxed import RELAXATION
 from jadmm.problems import embedding, row_weights, shapes, sparse
 from jadmm.problems.intercept import with_intercept
-from jadmm.problems.lasso import path
 from jadmm.problems.lasso.complex import complex_lasso
 from jadmm.problems.lasso.problem import Lasso, LassoState
 from jadmm.problems.lasso.sparse import SparseLasso
@@ -18,6 +17,9 @@ from jadmm.problems.splitting import MAX_ITER
 from jadmm.solution import Solution
 
 __all__ = ["LassoState", "lasso"]
+
+# With fewer values of lam than this, a support is far from that of the value before.
+_LEAST_LEVELS = 16
 
 
 def lasso(
@@ -98,10 +100,16 @@ def lasso(
         "b": b._replace(screened=False),
     }
     data = table | data
-    levels = path.levels(data["lam"].value, [a.batch for name, a in data.items() if name != "lam"])
+    path = warm is None and _is_path(data)
     data["warm_start.x"] = guess
-    data["the path of lam"] = Argument(levels, 1, infinite=True, screened=False)
     data[row_weights.COUNTED] = row_weights.counted_rows(A, rows)
     varied = math.prod(inputs.batch_shape(A=A.batch, sample_weight=rows.batch)) > math.prod(A.batch)
-    structure = {"positive": positive, "intercept": intercept, "varied": varied}
+    structure = {"positive": positive, "intercept": intercept, "varied": varied, "path": path}
     return with_intercept(driver.solve(Lasso, data, options, warm, **structure))
+
+
+def _is_path(data: dict[str, Argument]) -> bool:
+    """Whether each table is solved for many values of lam."""
+    tables = {name: data[name].batch for name in ("A", "b", "sample_weight")}
+    every = inputs.batch_shape(**tables, lam=data["lam"].batch)
+    return math.prod(every) >= _LEAST_LEVELS * math.prod(inputs.batch_shape(**tables))

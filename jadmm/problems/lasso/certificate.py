@@ -8,21 +8,28 @@ Where l1 is small beside the rounding of y, that gap stays large at the best x t
 holds. The residual after a Newton step on the support is then the better dual point.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+from jax import lax
 
+from jadmm import loop
 from jadmm.driver import MARGIN, Certificate, Error
 from jadmm.inputs import Options
 from jadmm.linalg.products import sums_and_maxima
+from jadmm.loop import inside
+from jadmm.loop.kernel import one_kernel
 from jadmm.problems.lasso.scaled import Fit, Point, Scaled
+from jadmm.prox.weighted import Penalty
 
 # An entry of y carries about this many roundings of the terms that make it.
 _ROUNDINGS = 2
 #: Within this many roundings of optimal, a gap that stops falling has reached its floor.
 NEAR_FLOOR = 16
+# From this length, a check spends longer on its sums than compiling a kernel for them is worth.
+_LONG = 192
 
 
 class Hint(NamedTuple):
@@ -37,6 +44,35 @@ class Hint(NamedTuple):
     support: jax.Array
 
 
+def _terms(penalty: Penalty, x: jax.Array, y: jax.Array, scale: jax.Array) -> tuple[tuple, tuple]:
+    """The vectors whose sums a check needs, and those whose maxima it does."""
+    l1, descent = penalty.l1, penalty.descent(x, y)
+    free = l1 == 0
+    summed = (
+        l1 * jnp.abs(x),
+        jnp.where(free, 0, -x * descent),
+        jnp.where(free, descent * descent, 0),
+        x * x,
+        (x != 0).astype(x.dtype),
+    )
+    violations = jnp.abs(descent)
+    return summed, (jnp.where(free, 0, penalty.shortfall(y)), violations, violations / scale)
+
+
+def _totals(penalty: Penalty, x: jax.Array, y: jax.Array, scale: jax.Array) -> tuple[tuple, tuple]:
+    """Those sums and maxima. A CPU vectorises them only in a kernel, which long vectors repay."""
+    if loop.platform() != "cpu" or len(x) < _LONG:
+        return sums_and_maxima(*_terms(penalty, x, y, scale))
+    return _totals_in_a_kernel(penalty, x, y, scale)
+
+
+@one_kernel
+def _totals_in_a_kernel(*args: Any) -> tuple[tuple, tuple]:
+    summed, magnitudes = _terms(*args)
+    sums = tuple(inside.fold(lax.add, terms, 0) for terms in summed)
+    return sums, tuple(inside.largest(jnp.abs(terms)) for terms in magnitudes)
+
+
 def certify(
     problem: Scaled,
     x: jax.Array,
@@ -47,22 +83,9 @@ def certify(
 ) -> Certificate:
     """Judge x. `flatness` and `leverage` are those of `pivoting.Descent`, if they are known."""
     penalty, eps, (y, misfit, by_gram) = problem.penalty, problem.eps, fit
-    l1, descent = penalty.l1, penalty.descent(x, y)
-    free = l1 == 0
-    (held, slack, loose, x_squared, support), (short, violation, residual) = sums_and_maxima(
-        (
-            l1 * jnp.abs(x),
-            jnp.where(free, 0, -x * descent),
-            jnp.where(free, descent**2, 0),
-            x * x,
-            (x != 0).astype(x.dtype),
-        ),
-        (
-            jnp.where(free, 0, penalty.shortfall(y)),
-            jnp.abs(descent),
-            jnp.abs(descent) / problem.columns.scale,
-        ),
-    )
+    l1 = penalty.l1
+    totals = _totals(penalty, x, y, problem.columns.scale)
+    (held, slack, loose, x_squared, support), (short, violation, residual) = totals
     objective, size = misfit / 2 + held, jnp.sqrt(problem.b_squared) + jnp.sqrt(x_squared)
 
     def gap_at(short: jax.Array, slack: chex.Numeric) -> jax.Array:

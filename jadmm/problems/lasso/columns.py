@@ -53,9 +53,7 @@ class Columns(Module):
         if rows.varied:
             if 2 * n > m:
                 return private
-            blank = jnp.zeros((n, n), raw.dtype)
-            gram = loop.when(True, lambda _: private.block(None), blank, scratch=m * n)
-            return private.replace(gram=gram)
+            return private.replace(gram=private.private_gram())
         A = jnp.where(finite, private.dense(), 0)
         keep = n * n <= min(max(_GRAM_GROWTH * m * n, _SMALL_GRAM), _LARGEST_GRAM)
         return private.replace(A=A, gram=matmul(A.T, A) if keep else None, shared=True)
@@ -84,28 +82,21 @@ class Columns(Module):
             return rmatvec(self.gram, x)
         return self.adjoint(self.times(x))
 
-    def column(self, j: jax.Array) -> jax.Array:
-        column = lax.dynamic_index_in_dim(self.A, j, 1, keepdims=False)
-        return column if self.shared else self.rows(column) * take(self.scale, j)
-
     def chosen(self, index: jax.Array | None) -> jax.Array:
         """Some columns, or all for ``None``, as rows. Padding repeats the last column."""
         rows = self.A.T if index is None else take(self.A.T, index)
         scale = self.scale if index is None else take(self.scale, index)
         return rows if self.shared else jax.vmap(self.rows)(rows) * scale[:, None]
 
-    def block(self, index: jax.Array | None) -> jax.Array:
-        """The Gram matrix of the `chosen` columns."""
-        if index is None and self.gram is not None:
-            return self.gram
-        # Only a CPU fetches single entries as fast as it can multiply.
-        if index is not None and self.gram is not None and loop.platform() == "cpu":
-            n = len(self.scale)
-            index = jnp.minimum(index, n - 1)
-            places = self.gram.ravel().at[index[:, None] * n + index[None]]
-            return places.get(mode="promise_in_bounds", wrap_negative_indices=False)
-        rows = self.chosen(index)
-        return lax.dot_general(rows, rows, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
+    def private_gram(self) -> jax.Array:
+        """The Gram matrix. A batch forms its columns for a few instances at a time."""
+        m, n = self.A.shape
+
+        def gram(_: jax.Array) -> jax.Array:
+            rows = self.chosen(None)
+            return lax.dot_general(rows, rows, (((1,), (1,)), ((), ())), lax.Precision.HIGHEST)
+
+        return loop.when(True, gram, jnp.zeros((n, n), self.A.dtype), scratch=m * n)
 
 
 def _squares(raw: jax.Array, A: jax.Array, weights: jax.Array) -> jax.Array:

@@ -1,7 +1,6 @@
 """The lasso's own system for derivatives: the Gram matrix on the support."""
 
 import functools
-from itertools import pairwise
 from typing import Any
 
 import jax
@@ -11,12 +10,15 @@ from jax import lax
 from jadmm import implicit, loop
 from jadmm.driver import Equation, Report
 from jadmm.implicit import Vouched
-from jadmm.linalg import select
-from jadmm.linalg.lapack import cholesky, cholesky_solve, qr_triangle
+from jadmm.linalg import select, tree
+from jadmm.linalg.lapack import cholesky_solve, qr_triangle
 from jadmm.linalg.products import count, dot, matvec, rmatvec
+from jadmm.loop.batching import if_anyone
+from jadmm.methods import active_set
 from jadmm.problems.intercept import Fitted
 from jadmm.problems.lasso import pivots
 from jadmm.problems.lasso.columns import Columns
+from jadmm.problems.lasso.precise import largest_size
 from jadmm.problems.lasso.rows import Rows
 from jadmm.problems.row_weights import tamed
 
@@ -24,7 +26,7 @@ _Table = tuple[jax.Array, Rows]
 
 
 def equation_at(
-    data: tuple[Any, ...], rows: Rows, positive: bool, x: jax.Array, usable: jax.Array
+    data: tuple[Any, ...], rows: Rows, positive: bool, path: bool, x: jax.Array, usable: jax.Array
 ) -> Equation:
     """The equation at a solution x, for `data` = (A, b, lam, weights, l2).
 
@@ -60,16 +62,22 @@ def equation_at(
         objective = jnp.sum(slope * residual) / 2 + dot(x, force + ridge / 2)
         return jnp.where(support, scale * (force - y), w), Report(answer, x, y, objective)
 
-    solver = jax.tree_util.Partial(_solve_on_support, (A, rows), l2, support)
+    solver = jax.tree_util.Partial(
+        functools.partial(_solve_on_support, path), (A, rows), l2, support
+    )
     return Equation(equation, jnp.where(support, x / scale, 0), solver)
 
 
-def _solve_on_support(table: _Table, l2: Any, support: jax.Array, rhs: jax.Array) -> Vouched:
-    return loop.by_sharing(_solve, table, l2, support, rhs)
+def _solve_on_support(
+    path: bool, table: _Table, l2: Any, support: jax.Array, rhs: jax.Array
+) -> Vouched:
+    return loop.by_sharing(functools.partial(_solve, path), table, l2, support, rhs)
 
 
-def _solve(shared: int, table: _Table, l2: Any, support: jax.Array, rhs: jax.Array) -> Vouched:
-    """By Cholesky in the least block that holds the support, or else by conjugate gradients.
+def _solve(
+    path: bool, shared: int, table: _Table, l2: Any, support: jax.Array, rhs: jax.Array
+) -> Vouched:
+    """By the active-set method's factor if the support suits it, or by conjugate gradients.
 
     An accelerator takes the latter, as they are products over the whole pool. Where either has
     lost too many digits, a QR factor of the columns keeps twice as many.
@@ -78,23 +86,14 @@ def _solve(shared: int, table: _Table, l2: Any, support: jax.Array, rhs: jax.Arr
     columns = Columns.of(A, shared, rows)
     (m, n), eps = A.shape, float(jnp.finfo(A.dtype).eps)
     ridge = jnp.zeros_like(columns.scale) if l2 is None else l2 * columns.scale**2
+    most = largest_size(m, n)
     inside, entries = jnp.where(support, rhs, 0), count(support, A.dtype)
 
     def normal(d: jax.Array) -> jax.Array:
         return jnp.where(support, columns.normal(d) + ridge * d, 0)
 
-    def direct(size: int, _: jax.Array) -> jax.Array:
-        index = select.positions(support, size)
-        real, eye = index < n, jnp.eye(size, dtype=rhs.dtype)
-        gram = columns.block(index) + eye * select.take(ridge, index)[None]
-        factor = cholesky(jnp.where(real[:, None] & real[None], gram, eye).T)
-        d = cholesky_solve(factor, jnp.where(real, select.take(rhs, index), 0))
-        # Dependent columns leave a pivot that is only rounding.
-        regular = jnp.diagonal(factor).min() ** 2 > size * eps
-        return select.spread(jnp.where(regular, d, jnp.nan), index, n)
-
     def by_columns(_: Vouched) -> Vouched:
-        index = select.positions(support, sizes[-1])
+        index = select.positions(support, most)
         real = index < n
         below = jnp.diag(jnp.where(real, jnp.sqrt(select.take(ridge, index)), 1))
         R = qr_triangle(jnp.vstack([jnp.where(real[None], columns.chosen(index).T, 0), below]))
@@ -102,21 +101,26 @@ def _solve(shared: int, table: _Table, l2: Any, support: jax.Array, rhs: jax.Arr
         regular = (jnp.abs(jnp.diagonal(R)).min() > eps**0.55) & (dot(d, d) < eps**-2.2)
         return Vouched(select.spread(jnp.where(regular, d, jnp.nan), index, n), regular)
 
-    sizes, on_cpu = pivots.sizes(columns), loop.platform() == "cpu"
-    d = implicit.conjugate_gradients(
-        normal,
-        inside,
-        tolerance=eps**0.8,
-        max_iter=4 * n + 100,
-        needed=entries > sizes[-1] if on_cpu else True,
-    )
-    for low, size in pairwise([0, *sizes] if on_cpu else []):
-        needed = (low < entries) & (entries <= size)
-        scratch = size * (2 * size + m * (columns.gram is None))
-        d = loop.when(needed, functools.partial(direct, size), d, scratch=scratch)
-    miss = 4 * eps * d if on_cpu else normal(d) - inside
-    poor = ~(dot(miss, miss) <= eps**1.1 * dot(inside, inside) / 4) & (entries <= sizes[-1])
-    scratch = 3 * sizes[-1] * (sizes[-1] + m)
+    def by_iterating(needed: jax.Array | bool) -> tuple[jax.Array, jax.Array]:
+        d = implicit.conjugate_gradients(
+            normal, inside, tolerance=eps**0.8, max_iter=4 * n + 100, needed=needed
+        )
+        return d, normal(d) - inside
+
+    if loop.platform() == "cpu":
+        capacity = pivots.capacities(columns, l2 is not None, path)[0]
+        hessian = pivots.hessian_of(columns, jnp.zeros(m, A.dtype), jnp.zeros(n, A.dtype))
+        fits = entries <= capacity
+        given = hessian, None if l2 is None else ridge, support & fits, inside
+        d = active_set.solve_on(*given, capacity, path)
+        miss = 4 * eps * d
+        if capacity < n:
+            iterated = if_anyone(~fits, lambda: by_iterating(~fits), (d, miss))
+            d, miss = tree.where(fits, (d, miss), iterated)
+    else:
+        d, miss = by_iterating(True)
+    poor = ~(dot(miss, miss) <= eps**1.1 * dot(inside, inside) / 4) & (entries <= most)
+    scratch = 3 * most * (most + m)
     d, accurate = loop.when(
         poor, by_columns, Vouched(d, jnp.asarray(False)), rare=True, cpu_width=1, scratch=scratch
     )

@@ -1,124 +1,91 @@
-"""The lasso's phases of exact solves on a working set, which do not care for its condition."""
+"""The lasso's fast phase on a CPU: the active-set method, on the scaled columns."""
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jadmm import loop
-from jadmm.driver import Advance, Certificate, Phase, Watch
+from jadmm.driver import Advance
 from jadmm.inputs import Options
-from jadmm.linalg import select
 from jadmm.linalg.products import count
-from jadmm.methods.pivoting import Descent, Tableau, descend
+from jadmm.methods import active_set
+from jadmm.methods.active_set import measures
+from jadmm.methods.pivoting import flatness_of
 from jadmm.problems.lasso.certificate import certify
 from jadmm.problems.lasso.columns import Columns
 from jadmm.problems.lasso.scaled import Point, Scaled
-from jadmm.problems.lasso.steps import BURST, Iterates
+from jadmm.problems.lasso.steps import Iterates
 
-Pair = tuple[jax.Array, jax.Array]
+# A pivot passes twice over a square matrix of the set's size, which must stay near the core.
+_LARGEST_SET = 2048
+# Making a larger set than this takes longer than most solves do, so it waits until it is needed.
+_FIRST_SET = 512
+# With a ridge a support can pass the rank. Beyond this many times the rank, ADMM is far faster.
+_RIDGE_GROWTH = 8
+# A private matrix this narrow is turned into its Gram matrix, if it has twice as many rows.
+_NARROW = 64
 
-# XLA does not vectorise shorter rows on CPU, so a smaller set would be no cheaper.
-_LEAST_SET = 48
 
-
-def largest_size(m: int, n: int) -> int:
-    """The most columns that a working set takes: a solution needs at most m, a guess a few more."""
-    return min(n, m + max(8, m // 4))
-
-
-def sizes(columns: Columns) -> list[int]:
-    """A ladder of working sets, from one whose solve costs about as much as a check."""
+def capacities(columns: Columns, ridge: bool, path: bool) -> tuple[int, int]:
+    """The support up to which pivots are faster than steps, and the largest that they take."""
     m, n = columns.A.shape
-    last = largest_size(m, n)
-    check = m * n / 2 + 20 * n if columns.shared else 2 * m * n
-    first = max(_LEAST_SET, 16 * round(check ** (1 / 3) / 16))
-    growth = max(2, (last / first) ** (1 / 3))
-    rungs = [16 * round(first * growth**k / 16) for k in range(3)]
-    return [size for size in rungs if 4 * size <= 3 * last] + [last]
+    most = min(n, _RIDGE_GROWTH * m if ridge else m, _LARGEST_SET)
+    # Along a path each support is only a few pivots from the last.
+    suited = min(most, active_set.break_even(m, n, columns.shared), _FIRST_SET)
+    return most if path else suited, most
 
 
-class Pivots(Phase):
-    """Rounds that solve the lasso on `size` columns: the support, and those pulled hardest.
+def hessian_of(columns: Columns, b: jax.Array, At_b: jax.Array) -> active_set.Hessian:
+    """The scaled columns, as the active-set method takes them."""
+    m, n = columns.A.shape
+    if columns.gram is not None:
+        return active_set.Gram(columns.gram, At_b)
+    if columns.shared:
+        return active_set.Design(columns.A, None, None, None, b, At_b)
+    if n <= min(m // 2, _NARROW):
+        return active_set.Gram(columns.private_gram(), At_b)
+    rows = columns.rows
+    roots = rows.weighted(jnp.ones_like(b))
+    constant = roots / rows.total(b) ** 0.5 if rows.centred else None
+    row_scale = None if rows.weights is None else roots
+    return active_set.Design(columns.A, columns.scale, row_scale, constant, b, At_b)
 
-    Pivots that would sweep an eighth of the set count as a step, and a round as at least `BURST`.
+
+class Pivots(active_set.Pivoting):
+    """Exact solves, which do not care how coherent the columns are.
+
+    Args:
+        capacity: The largest support that it can reach.
+        least: The least support that an instance must have to be taken.
+        cold: Whether every instance is known to be at zero.
     """
 
-    burst = 4 * BURST
-    settle, patience, idle_limit = 1, 2, 2
-
-    def __init__(self, problem: Scaled, options: Options, size: int):
-        self.problem, self.options, self.size = problem, options, size
-        m, n = problem.columns.A.shape
-        self.last, self.on_cpu = size >= largest_size(m, n), loop.platform() == "cpu"
-        scratch = size * (size + (m if problem.columns.gram is None or not self.on_cpu else 0))
-        # Solves wait for the slowest of those that run together, so they are few.
-        width = max(1, min(32, 2**19 // scratch))
-        self.pooling = loop.Pooling(
-            rare=not self.on_cpu, cpu_width=width, scratch=scratch * (1 if self.on_cpu else 3)
-        )
+    def __init__(self, problem: Scaled, options: Options, capacity: int, least: int, cold: bool):
+        super().__init__(options, capacity)
+        self.problem, self.least, self.cold = problem, least, cold and self.single
 
     def wanted(self, state: Iterates, best: Point) -> jax.Array:
         support = count(best.x != 0, best.x.dtype)
-        # Only a ridge makes a solution's support larger than the last set.
-        return self._has_room(support) | (self.last and self.problem.penalty.l2 is None)
+        # Only a ridge makes an answer's support pass the rank, so any other start can be thinned.
+        thinned = self.problem.penalty.l2 is None and self.capacity == min(self.problem.shape)
+        return (support >= self.least) & ((support <= self.capacity) | thinned)
 
-    def enter(self, state: Iterates, best: Point) -> Pair:
-        fits = count(best.x != 0, best.x.dtype) <= self.size
-        x, y = self.problem.at(best)
-        return jnp.where(fits, x, 0), jnp.where(fits, y, self.problem.At_b)
-
-    def advance(self, state: Pair, best: Point, turn: loop.Round) -> Advance:
-        problem, (x, y) = self.problem, state
-        index = self._working_set(x, y)
-        gram = problem.columns.block(index)
-        if (l2 := problem.penalty.on(index).l2) is not None:
-            gram += jnp.diag(l2)
-        noise = problem.eps * jnp.sqrt(2 * best.objective)
-        run = self._descend(Tableau(gram, jnp.diagonal(gram)), index, x, y, noise, turn)
-        x = jnp.maximum(x + run.move, 0) if problem.penalty.positive else x + run.move
-        fit = problem.fit(x, exact=True)
-        # Without a penalty, the zeros of a non-negative fit have too little margin to spare.
-        leverage = run.leverage if problem.penalty.positive else None
-        if leverage is not None and index is not None:
-            leverage = jnp.full_like(x, jnp.inf).at[index].set(leverage)
-        found = certify(problem, x, fit, self.options, run.flatness, leverage)
-        return Advance((x, fit.y), found, run.steps)
-
-    def adapt(
-        self, state: Pair, certificate: Certificate, turn: loop.Round, watch: Watch
-    ) -> tuple[Pair, jax.Array]:
-        return state, self._has_room(count(state[0] != 0, state[0].dtype))
-
-    def leave(self, state: Pair, entered: Iterates) -> Iterates:
-        return entered
-
-    def _has_room(self, support: jax.Array) -> jax.Array:
-        spare = 0 if self.size == len(self.problem.At_b) else 1 if self.last else self.size // 8
-        return support <= self.size - spare
-
-    def _working_set(self, x: jax.Array, y: jax.Array) -> jax.Array | None:
-        if self.size == len(x):
-            return None
-        penalty = self.problem.penalty
-        pull = jnp.maximum(y, y if penalty.positive else -y) - penalty.l1
-        return lax.top_k(jnp.where(x != 0, jnp.inf, pull).astype(jnp.float32), self.size)[1]
-
-    def _descend(
-        self,
-        tableau: Tableau,
-        index: jax.Array | None,
-        x: jax.Array,
-        y: jax.Array,
-        noise: jax.Array,
-        turn: loop.Round,
-    ) -> Descent:
-        """Pivot on the working set, and return the move of every entry."""
-        penalty, n = self.problem.penalty.on(index), len(x)
-        if index is not None:
-            x, y = select.take(x, index), select.take(y, index)
-        rate = max(self.size // 8, 2)
-        limit = jnp.where(turn.live, turn.steps * rate, 0)
-        tolerance = noise + 4 * self.problem.eps * penalty.l1
-        run = descend(tableau, penalty, x, y, tolerance, limit, 2 if self.on_cpu else 32)
-        run = run._replace(steps=jnp.minimum(jnp.maximum(run.steps // rate, BURST), turn.steps))
-        return run if index is None else run._replace(move=select.spread(run.move, index, n))
+    def advance(self, state: Iterates, best: Point, turn: loop.Round) -> Advance:
+        problem, penalty = self.problem, self.problem.penalty
+        hi = penalty.l1
+        lo = jnp.full_like(hi, -jnp.inf) if penalty.positive else -hi
+        hessian = hessian_of(problem.columns, problem.b, problem.At_b)
+        x, pivots, (trace, leverage) = active_set.solve(
+            active_set.Quadratic(hessian, penalty.l2, lo, hi),
+            None if self.cold else problem.at(best)[0],
+            self.limit(turn),
+            self.capacity,
+            level=penalty.level,
+            # Without a penalty, the zeros of a non-negative fit have too little margin to spare.
+            measure=measures.leverages if penalty.positive else measures.trace,
+        )
+        x = jnp.maximum(x, 0) if penalty.positive else x
+        flatness = flatness_of(trace, self.capacity)
+        if leverage is not None:
+            leverage = jnp.where(flatness < jnp.inf, leverage, jnp.inf)
+        found = certify(problem, x, problem.fit(x, exact=True), self.options, flatness, leverage)
+        return Advance(state, found, self.steps(pivots, turn))

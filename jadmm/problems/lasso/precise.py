@@ -3,39 +3,54 @@
 import chex
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jadmm import loop
-from jadmm.driver import Advance
+from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
-from jadmm.linalg import lapack, precise
-from jadmm.linalg.products import dot
-from jadmm.methods.pivoting import Tableau
+from jadmm.linalg import lapack, precise, select
+from jadmm.linalg.products import count, dot
+from jadmm.methods.pivoting import Descent, Tableau, descend
 from jadmm.problems.lasso.certificate import certify, sharpened
-from jadmm.problems.lasso.pivots import Pair, Pivots
 from jadmm.problems.lasso.scaled import Point, Scaled
-from jadmm.problems.lasso.steps import Iterates
+from jadmm.problems.lasso.steps import BURST, Iterates
 from jadmm.problems.row_weights import masked
 
+#: The user's x over b's unit, and whether a round has refined it.
+Pair = tuple[jax.Array, jax.Array]
 
-class Precise(Pivots):
-    """Pivots on residuals with extra digits, and with no Gram matrix.
 
-    A round certifies the point that it starts from, by how much its own solve gains.
+def largest_size(m: int, n: int) -> int:
+    """The most columns that a working set takes: a solution needs at most m, a guess a few more."""
+    return min(n, m + max(8, m // 4))
+
+
+class Precise(Phase):
+    """Pivots on a QR factor of the support and the columns pulled hardest, with precise residuals.
+
+    A round certifies the point that it starts from, by how much its own solve gains. Pivots that
+    would sweep an eighth of the set count as a step, and a round as at least `BURST`.
     """
 
+    burst = 4 * BURST
     settle, patience, idle_limit = 1, 32, 8
 
-    def __init__(self, problem: Scaled, options: Options, size: int):
-        super().__init__(problem, options, size)
-        m, n = problem.columns.A.shape
+    def __init__(self, problem: Scaled, options: Options):
+        m, n = problem.shape
+        size = largest_size(m, n)
+        self.problem, self.options, self.size = problem, options, size
         scratch = 4 * size * (size + m) + (0 if problem.columns.shared else 4 * m * n)
         # With all the columns of a shared matrix, there is one QR factor for the whole pool.
         alone = size < n or not problem.columns.shared
         self.pooling = loop.Pooling(rare=True, cpu_width=1 if alone else None, scratch=scratch)
 
+    def wanted(self, state: Iterates, best: Point) -> jax.Array:
+        # Only a ridge makes a solution's support larger than the set.
+        return self._has_room(best.x) | (self.problem.penalty.l2 is None)
+
     def enter(self, state: Iterates, best: Point) -> Pair:
-        x = jnp.where(super().enter(state, best)[0] != 0, best.x / self.problem.unit, 0)
-        return x, jnp.asarray(False)
+        fits = count(best.x != 0, best.x.dtype) <= self.size
+        return jnp.where(fits, best.x / self.problem.unit, 0), jnp.asarray(False)
 
     def advance(self, pair: Pair, best: Point, turn: loop.Round) -> Advance:
         state, refined = pair
@@ -67,6 +82,45 @@ class Precise(Pivots):
             sharpened(problem, found, gap, refined, drift),
             run.steps,
         )
+
+    def adapt(
+        self, state: Pair, certificate: Certificate, turn: loop.Round, watch: Watch
+    ) -> tuple[Pair, jax.Array]:
+        return state, self._has_room(state[0])
+
+    def leave(self, state: Pair, entered: Iterates) -> Iterates:
+        return entered
+
+    def _has_room(self, x: jax.Array) -> jax.Array:
+        return count(x != 0, x.dtype) <= self.size - (self.size < len(x))
+
+    def _working_set(self, x: jax.Array, y: jax.Array) -> jax.Array | None:
+        if self.size == len(x):
+            return None
+        penalty = self.problem.penalty
+        pull = jnp.maximum(y, y if penalty.positive else -y) - penalty.l1
+        return lax.top_k(jnp.where(x != 0, jnp.inf, pull).astype(jnp.float32), self.size)[1]
+
+    def _descend(
+        self,
+        tableau: Tableau,
+        index: jax.Array | None,
+        x: jax.Array,
+        y: jax.Array,
+        noise: jax.Array,
+        turn: loop.Round,
+    ) -> Descent:
+        """Pivot on the working set, and return the move of every entry."""
+        penalty, n = self.problem.penalty.on(index), len(x)
+        if index is not None:
+            x, y = select.take(x, index), select.take(y, index)
+        rate = max(self.size // 8, 2)
+        limit = jnp.where(turn.live, turn.steps * rate, 0)
+        tolerance = noise + 4 * self.problem.eps * penalty.l1
+        burst = 2 if loop.platform() == "cpu" else 32
+        run = descend(tableau, penalty, x, y, tolerance, limit, burst)
+        run = run._replace(steps=jnp.minimum(jnp.maximum(run.steps // rate, BURST), turn.steps))
+        return run if index is None else run._replace(move=select.spread(run.move, index, n))
 
     def _exact(self) -> tuple[jax.Array, jax.Array]:
         """The user's columns, and ones for an intercept, times powers of two, and those powers."""

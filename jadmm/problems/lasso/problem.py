@@ -13,8 +13,7 @@ from jadmm.problems.intercept import Fitted
 from jadmm.problems.lasso import derivative, pivots
 from jadmm.problems.lasso.certificate import certify
 from jadmm.problems.lasso.columns import Columns
-from jadmm.problems.lasso.path import Path
-from jadmm.problems.lasso.precise import Precise
+from jadmm.problems.lasso.precise import Precise, largest_size
 from jadmm.problems.lasso.rows import Rows
 from jadmm.problems.lasso.scaled import Fit, Point, Scaled
 from jadmm.problems.lasso.steps import BURST, Iterates, Quick, Steady
@@ -22,8 +21,6 @@ from jadmm.prox.weighted import Penalty
 from jadmm.pytree import static
 from jadmm.solution import Status
 
-# From this n·min(m, n), a round of steps over all columns costs more than pivots on a few.
-_COSTLY_STEPS = 200_000
 # With a fixed rho, a run that is allowed twice this many steps turns to pivots after them.
 _FIXED_STEPS = 256
 
@@ -39,8 +36,8 @@ class LassoState(NamedTuple):
 class Lasso(Problem):
     """½‖Ax−b‖² + lam·Σ wᵢ|xᵢ| + (l2/2)‖x‖², over x ≥ 0 if `positive`.
 
-    `guess` is the x of a warm start, and `levels` every lam on the instance's path. See `Rows` for
-    `counted` and `varied`.
+    `guess` is the x of a warm start, and `path` says that many instances differ only in their
+    penalties. See `Rows` for `counted` and `varied`.
     """
 
     A: jax.Array
@@ -50,11 +47,11 @@ class Lasso(Problem):
     weights: jax.Array | None
     l2: jax.Array | None
     guess: jax.Array | None
-    levels: jax.Array | None
     counted: jax.Array | None
     positive: bool = static()
     intercept: bool = static()
     varied: bool = static()
+    path: bool = static()
     scaled: Scaled = None  # type: ignore[assignment]
 
     tolerances: ClassVar[tuple[float, float]] = (1e-4, 1e-8)
@@ -103,22 +100,28 @@ class Lasso(Problem):
 
     def phases(self, options: Options) -> tuple[Phase, ...]:
         scaled, (m, n) = self.scaled, self.A.shape
-        sizes = pivots.sizes(scaled.columns)
-        finish: list[Phase] = [Precise(scaled, options, sizes[-1])]
-        if options.rho is not None or (self.l2 is not None and n > sizes[-1]):
+        finish: list[Phase] = [Precise(scaled, options)]
+        if options.rho is not None or (self.l2 is not None and n > largest_size(m, n)):
             finish.append(Steady(scaled, options))
         if options.rho is not None:
             budget = jnp.where(options.max_iter < 2 * _FIXED_STEPS, 2, 1) * _FIXED_STEPS
             return Steady(scaled, options, budget), *finish
-        rtol = self.tolerance(options, self.b.dtype)
-        if loop.platform() != "cpu":
-            return Quick(scaled, options, rtol), *finish
-        ladder: list[Phase] = [pivots.Pivots(scaled, options, size) for size in sizes]
-        if n > sizes[0]:
-            ladder.insert(n * min(m, n) >= _COSTLY_STEPS, Quick(scaled, options, rtol))
-        if self.levels is not None:
-            ladder.insert(0, Path(scaled, options, self.levels))
-        return *ladder, *finish
+        if loop.platform() != "cpu":  # A sequential loop would keep an accelerator waiting.
+            return Quick(scaled, options), *finish
+        return *self._on_cpu(options), *finish
+
+    def _on_cpu(self, options: Options) -> list[Phase]:
+        """Pivots. For a support that outgrows what they suit, steps and then more pivots."""
+        scaled, (m, n), ridge = self.scaled, self.A.shape, self.l2 is not None
+        suited, most = pivots.capacities(scaled.columns, ridge, self.path)
+        phases: list[Phase] = [pivots.Pivots(scaled, options, suited, 0, self.guess is None)]
+        # A set that is full may lose an entry or two as it settles.
+        outgrown = suited - suited // 8
+        if suited < (n if ridge else min(m, n)):
+            phases.append(Quick(scaled, options, outgrown))
+        if suited < most:
+            phases.append(pivots.Pivots(scaled, options, most, outgrown, False))
+        return phases
 
     def report(self, point: Point) -> Report:
         scaled, unit, objective = self.scaled, self.scaled.unit, point.objective
@@ -136,4 +139,4 @@ class Lasso(Problem):
 
     def equation(self, point: Point, report: Report, usable: jax.Array) -> Equation:
         data = (self.A, self.b, self.lam, self.weights, self.l2)
-        return derivative.equation_at(data, self.rows, self.positive, point.x, usable)
+        return derivative.equation_at(data, self.rows, self.positive, self.path, point.x, usable)

@@ -68,6 +68,11 @@ class Scaled(Module):
         return found.replace(level=level, mean=rows.mean(given - level), means=means)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """m and n."""
+        return self.columns.A.shape
+
+    @property
     def eps(self) -> float:
         """The rounding unit."""
         return float(jnp.finfo(self.b.dtype).eps)

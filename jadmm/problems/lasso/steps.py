@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jadmm import loop
 from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
-from jadmm.linalg import lapack, select, tree
+from jadmm.linalg import lapack, tree
 from jadmm.linalg.factor import RidgeFactor, small_gram
-from jadmm.linalg.products import count, dot, matvec, rmatvec
+from jadmm.linalg.products import count, dot, rmatvec
 from jadmm.methods import orthant
 from jadmm.methods.relaxed import condensed_step
 from jadmm.problems.lasso.certificate import NEAR_FLOOR, certify
@@ -23,10 +23,9 @@ BURST = 8
 _PRIVATE_BURST = 12
 # Convergence is guaranteed only once rho has stopped changing.
 _ADAPT_UNTIL = 400
-# Below this share of its possible rank, a matrix is too coherent for steps to find a support.
-_LEAST_SPREAD = 0.16
-_LEAST_SET = 40
+# Steps go on for this long on a small support, whose polish soon ends what pivots would restart.
 _POLISHED_STEPS = 96
+_LEAST_POLISHED = 40
 
 
 class Iterates(NamedTuple):
@@ -42,16 +41,6 @@ class Iterates(NamedTuple):
         """The same z and the same multiplier at a new rho."""
         u = self.w - problem.penalty.prox(self.w, 1 / self.rho)
         return Iterates(self.w + u * (self.rho / rho - 1), rho)
-
-
-def working_set_size(m: int, n: int) -> int:
-    """How many columns a polish takes on CPU.
-
-    A polish costs some tens of passes over a size×size matrix, and a step of ADMM costs
-    n·min(m, n) at the much higher rate of a matrix product. This size makes a polish cost a few
-    steps, rounded to whole vector registers.
-    """
-    return min(n, max(_LEAST_SET, 16 * round((n * min(m, n)) ** 0.25 / 4)))
 
 
 class Steady(Phase):
@@ -140,26 +129,24 @@ class Quick(Steady):
 
     budget, idle_limit = 96 * BURST, None
 
-    def __init__(self, problem: Scaled, options: Options, rtol: chex.Numeric):
-        self.problem, self.options, self.rtol = problem, options, rtol
-        columns, (m, n) = problem.columns, problem.columns.A.shape
-        self.on_cpu, self.size = loop.platform() == "cpu", working_set_size(m, n)
+    def __init__(self, problem: Scaled, options: Options, least: int = 0):
+        """It takes the instances whose support has at least `least` entries."""
+        self.problem, self.options, self.least = problem, options, least
+        columns, (m, n) = problem.columns, problem.shape
+        self.on_cpu = loop.platform() == "cpu"
         self.burst = BURST if columns.shared else _PRIVATE_BURST
-        scratch = 0 if columns.shared or not self.on_cpu else self.size * (self.size + m)
-        self.pooling = loop.Pooling(drain=not self.on_cpu, scratch=scratch)
+        self.pooling = loop.Pooling(drain=not self.on_cpu)
         self.common_rho: jax.Array | None = None
-        self.spread: chex.Numeric = 1
         if not columns.shared:
             return
         A = columns.A.astype(jnp.float32)
-        gram = small_gram(A) if columns.gram is None or m < n else columns.gram.astype(A.dtype)
-        self.spread = jnp.trace(gram) ** 2 / jnp.sum(gram * gram) / len(gram)
         if m < n:
             factor = RidgeFactor.spectral(A)
             self.smooth = functools.partial(factor.minimise, jnp.zeros_like(factor.values))
             return
         # Sharing rho halves the cost of a step, and a tall problem needs few more of them. A
         # support's eigenvalues lie between 1 and the whole matrix's, and so does this rho.
+        gram = small_gram(A) if columns.gram is None else columns.gram.astype(A.dtype)
         eye = jnp.eye(n, dtype=A.dtype)
         pivots = jnp.diagonal(lapack.cholesky(gram + 0.01 * eye)) ** 2
         rho = jnp.exp(2 / 3 * jnp.mean(jnp.log(pivots)))
@@ -167,8 +154,7 @@ class Quick(Steady):
         self.common_rho, self.smooth = rho.astype(problem.b.dtype), lambda v, _: rmatvec(inverse, v)
 
     def wanted(self, state: Iterates, best: Point) -> jax.Array:
-        large = count(best.x != 0, best.x.dtype) > 4 * self.size
-        return (self.spread > _LEAST_SPREAD) | large | (not self.on_cpu)
+        return count(best.x != 0, best.x.dtype) >= self.least
 
     def enter(self, state: Iterates, best: Point) -> Iterates:
         return self._from_point(best, state.rho if self.common_rho is None else self.common_rho)
@@ -178,18 +164,18 @@ class Quick(Steady):
         if problem.columns.shared:
             w = self._steps(state, best, turn, jnp.dtype(jnp.float32))
             z = problem.penalty.prox(w, 1 / rho)
-            y = rho * (w - z)
         else:
             start = problem.at(best)
-            z, y = orthant.gradient_steps(problem.gradient, problem.penalty, *start, turn)
-        x, polished = self._polish(z, y, turn.live)
+            z, _ = orthant.gradient_steps(problem.gradient, problem.penalty, *start, turn)
+        # Steps find the support long before the digits, so conjugate gradients finish on it.
+        x = self._polish_all(z, 2 * BURST)
         found = self._certify(x)
         new = found.point
         state = Iterates(w, rho)
         if self.common_rho is None and problem.columns.shared:
             state = state.at(problem, self._next_rho(rho, best, new, turn))
         # ADMM goes on from a polished point that is an improvement.
-        improved = polished & (new.objective <= best.objective * (1 + 64 * problem.eps))
+        improved = new.objective <= best.objective * (1 + 64 * problem.eps)
         state = state._replace(w=jnp.where(improved, x + problem.at(new)[1] / state.rho, state.w))
         return Advance(state, found._replace(hint=(found.hint, new.gap / best.gap)))
 
@@ -203,45 +189,7 @@ class Quick(Steady):
         if not self.on_cpu:
             step_cost /= 16
         cheap = turn.iterations.astype(fall.dtype) * step_cost < (jnp.minimum(support, m) + 8) ** 3
-        # So they do while the polish holds the support, for it soon ends what pivots would restart.
-        cheap |= (support < self.size) & (turn.iterations < _POLISHED_STEPS)
+        small = max(_LEAST_POLISHED, 4 * (n * min(m, n)) ** 0.25)
+        cheap |= (support < small) & (turn.iterations < _POLISHED_STEPS)
         settled = (roundings <= NEAR_FLOOR) & (fall >= 0.5)
         return state, ~settled & (cheap | (fall < 0.2))
-
-    def _polish(
-        self, z: jax.Array, y: jax.Array, live: jax.Array
-    ) -> tuple[jax.Array, chex.Numeric]:
-        """ADMM finds the support long before the digits, so conjugate gradients finish on it."""
-        if not self.on_cpu:
-            return self._polish_all(z, 2 * BURST), True
-        if not self.problem.columns.shared:
-            return self._polish_few(z, y), True
-        fits = live & (self.size == len(z) or count(z != 0, z.dtype) < self.size)
-        # Polishes wait for the slowest of those that run together, so they are few.
-        width = max(1, min(32, 2**20 // (self.size**2 * z.dtype.itemsize)))
-        polish = functools.partial(self._polish_few, y=y)
-        return loop.when(fits, polish, z, cpu_width=width, scratch=self.size**2), fits
-
-    def _polish_few(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        """A polish on a working set, whose Gram matrix fits in a CPU's fastest cache."""
-        problem, n = self.problem, len(x)
-        index = jnp.arange(n, dtype=jnp.int32)
-        if self.size < n:
-            index = select.largest(problem.penalty.priority(x, y), self.size)
-        normal = functools.partial(matvec, problem.columns.block(index))
-        At_b, penalty = select.take(problem.At_b, index), problem.penalty.on(index)
-        # The gap is about the largest violation over l1, times the objective. Finite differences of
-        # the answer need more digits, which are taken where they cost little beside the steps.
-        double, shared = x.dtype == jnp.float64, problem.columns.shared
-        cheap = self.size <= _LEAST_SET or not shared
-        goal = (1e-4 if double and cheap else 1) * self.rtol * jnp.min(penalty.l1)
-        x, _ = orthant.conjugate_gradients(
-            lambda x: At_b - normal(x) - penalty.ridge(x),
-            normal,
-            penalty,
-            jnp.where(index < n, select.take(x, index), 0),
-            jnp.maximum(goal, problem.eps * jnp.sqrt(problem.b_squared)),
-            # A private matrix's first working sets are seldom final.
-            (32 if shared else 20) + 16 * double,
-        )
-        return select.spread(x, index, n)

@@ -22,6 +22,8 @@ from jadmm.problems.penalised.terms import Point
 
 # The steps without progress after which the method of multipliers starts afresh where it is.
 _CYCLE = 24
+# It gives up soon after its fourth fresh start.
+_IDLE_LIMIT = 100
 
 
 def of_fit(fit: Fit, options: Options) -> tuple[Phase, ...]:
@@ -32,12 +34,14 @@ def of_fit(fit: Fit, options: Options) -> tuple[Phase, ...]:
 
 
 class Newton(Phase):
-    """Steps in the problem's own variables, with a check after each."""
+    """Steps in the problem's own variables, with a check after each.
 
-    idle_limit = 100
+    `slow` is how many more steps a subproblem may need before its point is any better.
+    """
 
-    def __init__(self, problem: Penalised):
-        self.problem = problem
+    def __init__(self, problem: Penalised, slow: int = 0):
+        self.problem, self.cycle = problem, _CYCLE + slow
+        self.idle_limit = _IDLE_LIMIT + _IDLE_LIMIT // _CYCLE * slow
         self.pooling = loop.Pooling(cpu_width=1, scratch=len(problem.start()) ** 2)
 
     def enter(self, state: SplitState, best: Point) -> Iterate:
@@ -52,7 +56,7 @@ class Newton(Phase):
         self, state: Iterate, found: Certificate, turn: loop.Round, watch: Watch
     ) -> tuple[Iterate, bool]:
         # A large rho can turn rounding into a cycle, which a milder subproblem breaks.
-        due = (watch.idle > 0) & (watch.idle % _CYCLE == 0)
+        due = (watch.idle > 0) & (watch.idle % self.cycle == 0)
         return tree.where(due, multipliers.begin(*state[:3], jnp.sqrt(state.rho)), state), True
 
     def leave(self, state: Iterate, entered: SplitState) -> SplitState:

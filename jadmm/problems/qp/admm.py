@@ -14,13 +14,13 @@ from jadmm.driver import Advance, Certificate, Phase, Watch, positive_or_one
 from jadmm.inputs import Options
 from jadmm.linalg import lapack, tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
+from jadmm.loop.batching import if_anyone
 from jadmm.methods import relaxed
 from jadmm.methods.relaxed import SplitState
 from jadmm.problems.qp.certificate import Point, certify
 from jadmm.problems.qp.data import Data, balance, diagnose, sizes
 from jadmm.problems.qp.factors import ROUGH
 from jadmm.problems.qp.state import ADMM_AGE, INTERIOR_AGE, POLISH_AGE, QPState
-from jadmm.problems.qp.systems import if_anyone
 
 _FIRST_RHO = 0.3
 # The active rows are taken as found once a step moves the iterate by this share of its size.

@@ -13,13 +13,13 @@ from jadmm import loop
 from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
 from jadmm.linalg import tree
+from jadmm.loop.batching import if_anyone
 from jadmm.methods import multipliers
 from jadmm.methods.multipliers import Iterate
 from jadmm.problems.qp import excess, interior, rays
 from jadmm.problems.qp.certificate import Point, bounded, certify
 from jadmm.problems.qp.data import Data, diagnose, equilibrate
 from jadmm.problems.qp.state import NEWTON_AGE, POLISH_AGE, REBASED_AGE, QPState
-from jadmm.problems.qp.systems import if_anyone
 from jadmm.solution import Status
 
 _Triple = tuple[jax.Array, jax.Array, jax.Array]

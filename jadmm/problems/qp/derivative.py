@@ -13,15 +13,12 @@ from jadmm.implicit.refinement import refined
 from jadmm.linalg import lapack, tree
 from jadmm.linalg.equilibrate import geometric, inverse_root
 from jadmm.linalg.products import dot, matmul, matvec, rmatvec
+from jadmm.loop.batching import if_anyone
+from jadmm.problems.qp import dual
 from jadmm.problems.qp.certificate import Point
 from jadmm.problems.qp.data import Data, symmetric
 from jadmm.problems.qp.factors import Factors, Metric, Pair, rooms, solve_kkt
-from jadmm.problems.qp.systems import (
-    Rows,
-    if_anyone,
-    outer_sum,
-    symmetric_cholesky,
-)
+from jadmm.problems.qp.systems import Rows, outer_sum, symmetric_cholesky
 
 _REFINEMENTS = 20
 
@@ -75,15 +72,24 @@ def _column_sizes(squares: jax.Array, d: jax.Array) -> jax.Array:
 
 
 def _solve(shared: int, _: Pair, data: Data, scales: Pair, active: jax.Array, rhs: Pair) -> Pair:
-    """Solve the scaled system, by the quick rounds' factors if they are shared and serve."""
+    """Solve the scaled system, by the factors of the first phases if those serve."""
     P, A, (d, e), (m, n) = data.P, data.A, scales, data.A.shape
     found = tree.zeros_like(rhs), jnp.asarray(False)
-    if shared:
-        data = data.symmetrised()
-        metric = Metric.of(data, shared=True)
+    data = data.symmetrised()
+    if loop.platform() == "cpu":
+        metric = dual.plain_metric(data, shared > 0)
+        solve = functools.partial(_solve_definite, data, metric, shared > 0, scales, active, rhs)
+        found = if_anyone(metric.definite, solve, found)
+
+    def by_shared_factors() -> tuple[Pair, jax.Array]:
+        metric, better = Metric.of(data, shared=True), found
         for room in rooms(A, shared=True):
-            solve = functools.partial(_solve_shared, data, metric, room, scales, active, rhs)
-            found = if_anyone(metric.definite & (metric.room == room), solve, found)
+            solve = functools.partial(_solve_shared, data, metric, room, scales, active, rhs, found)
+            better = if_anyone(metric.definite & (metric.room == room), solve, better)
+        return better
+
+    if shared:
+        found = if_anyone(~found[1], by_shared_factors, found)
 
     def direct(_: Pair) -> Pair:
         # Up to n rows are independent. Room for twice that holds every row given twice.
@@ -95,17 +101,44 @@ def _solve(shared: int, _: Pair, data: Data, scales: Pair, active: jax.Array, rh
     return loop.when(~found[1], direct, found[0], scratch=3 * n * (n + min(m, 4 * n)))
 
 
-def _solve_shared(
-    data: Data, metric: Metric, room: int, scales: Pair, active: jax.Array, rhs: Pair
+def _product(data: Data, scales: Pair, active: jax.Array, w: Pair) -> Pair:
+    """The scaled system's product, which is zero on the rows that are not active."""
+    d, e = scales
+    dx, dy = d * w[0], e * w[1]
+    first = matvec(data.P, dx) + rmatvec(data.A, dy)
+    return d * first, jnp.where(active, e * data.D(dx), 0)
+
+
+def _solve_definite(
+    data: Data, metric: Metric, shared: bool, scales: Pair, active: jax.Array, rhs: Pair
 ) -> tuple[Pair, jax.Array]:
-    """The answer, and whether it solves the system."""
+    """The answer by the active-set method's factor, and whether it solves the system."""
+    (d, e), target = scales, (rhs[0], jnp.where(active, rhs[1], 0))
+    rows = dual.Whitened.of(metric.inverse, data.A, shared)
+    chosen, capacity = active & metric.definite, dual.capacity(data.A, shared)
+    dx, dy = rows.solve_kkt(chosen, (target[0] / d, target[1] / e), capacity)
+    error = tree.norm(tree.sub(_product(data, scales, active, (dx / d, dy / e)), target))
+    return (dx / d, jnp.where(active, dy / e, rhs[1])), _suffices(error, target)
+
+
+def _suffices(error: jax.Array, target: Pair) -> jax.Array:
+    """Whether a residual is a little below the one that a derivative must meet."""
+    return error <= jnp.finfo(error.dtype).eps ** 0.6 * tree.norm(target)
+
+
+def _solve_shared(
+    data: Data,
+    metric: Metric,
+    room: int,
+    scales: Pair,
+    active: jax.Array,
+    rhs: Pair,
+    found: tuple[Pair, jax.Array],
+) -> tuple[Pair, jax.Array]:
+    """The answer and whether it solves the system, unless what was `found` does."""
     (d, e), factors = scales, Factors.of(metric, data.A, room)
     target = rhs[0], jnp.where(active, rhs[1], 0)
-
-    def apply(w: Pair) -> Pair:
-        dx, dy = d * w[0], e * w[1]
-        first = matvec(data.P, dx) + rmatvec(data.A, dy)
-        return d * first, jnp.where(active, e * data.D(dx), 0)
+    apply = functools.partial(_product, data, scales, active)
 
     def solve(_: tuple[Pair, jax.Array]) -> tuple[Pair, jax.Array]:
         on_rows = factors.on_rows(factors.take(active), data.eps**0.75)
@@ -115,9 +148,9 @@ def _solve_shared(
             return dx / d, jnp.where(active, dy / e, 0)
 
         (dx, dy), error = _refined(apply, nearly, target)
-        return (dx, jnp.where(active, dy, rhs[1])), error <= data.eps**0.6 * tree.norm(target)
+        return (dx, jnp.where(active, dy, rhs[1])), _suffices(error, target)
 
-    return loop.when(True, solve, (rhs, jnp.asarray(False)), scratch=min(room, len(d)) ** 2)
+    return loop.when(~found[1], solve, found, scratch=min(room, len(d)) ** 2)
 
 
 def _solve_kkt(P: jax.Array, A: jax.Array, rows: Rows, rhs: Pair) -> Pair:

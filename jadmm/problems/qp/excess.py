@@ -15,6 +15,7 @@ from jadmm import loop
 from jadmm.driver import Certificate
 from jadmm.linalg import lapack, precise
 from jadmm.linalg.products import dot, matvec, rmatvec, sums_and_maxima
+from jadmm.problems.qp.certificate import bounded
 from jadmm.problems.qp.data import Data
 from jadmm.problems.qp.factors import Metric, Pair
 from jadmm.problems.qp.systems import penalised_factor
@@ -35,6 +36,15 @@ def by_inverse(found: Certificate, data: Data, metric: Metric) -> jax.Array:
     miss = data.D(found.point.x) - found.point.z
     trusted = metric.definite & (condition * data.eps < 0.25)
     return jnp.where(trusted, decrement + complementarity + dot(miss, weights * miss), jnp.inf)
+
+
+def vouched(found: Certificate, data: Data, metric: Metric) -> tuple[Certificate, jax.Array]:
+    """The certificate with the bound of `by_inverse`, and whether its point is sound at all."""
+    sound = metric.definite & jnp.isfinite(found.primal + found.dual + found.point.objective)
+    error = jnp.where(sound, by_inverse(found, data, metric), jnp.inf)
+    found = bounded(found, error, found.point.objective)
+    # A merit of NaN ends the phase, and keeps the point from being returned.
+    return found._replace(merit=jnp.where(sound, found.rank, jnp.nan)), sound
 
 
 class _Attempt(NamedTuple):

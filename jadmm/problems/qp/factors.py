@@ -15,14 +15,9 @@ from jadmm import loop
 from jadmm.linalg import lapack, tree
 from jadmm.linalg.equilibrate import inverse_root
 from jadmm.linalg.products import matmul, matvec, rmatvec
+from jadmm.loop.batching import if_anyone
 from jadmm.problems.qp.data import Data, plainly_convex
-from jadmm.problems.qp.systems import (
-    Rows,
-    add_rows,
-    if_anyone,
-    outer_sum,
-    symmetric_cholesky,
-)
+from jadmm.problems.qp.systems import Rows, add_rows, outer_sum, symmetric_cholesky
 
 Pair = tuple[jax.Array, jax.Array]
 

@@ -17,13 +17,13 @@ from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.linalg.products import dot, matvec, rmatvec
+from jadmm.loop.batching import if_anyone
 from jadmm.methods import relaxed
 from jadmm.problems.qp import excess
-from jadmm.problems.qp.certificate import Point, bounded, certify
+from jadmm.problems.qp.certificate import Point, certify
 from jadmm.problems.qp.data import Data
 from jadmm.problems.qp.factors import ROUGH, Factors, Metric, Pair, solve_kkt
 from jadmm.problems.qp.state import ADMM_AGE, QPState
-from jadmm.problems.qp.systems import if_anyone
 
 # The rows of B have unit norm, so one rho suits most problems.
 _FIRST_RHO, _LARGEST_RHO = 8.0, 1e4
@@ -83,12 +83,8 @@ class Quick(Phase):
         unmoved = last.x, last.y, last.rho
         x, y, rho = moved() if self.common else if_anyone(metric.definite, moved, unmoved)
         found = certify(data, x, y, best.ceiling, self.options)
-        sound = metric.definite & jnp.isfinite(found.primal + found.dual + found.point.objective)
+        found, sound = excess.vouched(found, data, metric)
         run = _Run(x, found.point.z, y, rho, jnp.minimum(last.age + steps, ADMM_AGE))
-        error = jnp.where(sound, excess.by_inverse(found, data, metric), jnp.inf)
-        found = bounded(found, error, found.point.objective)
-        # A merit of NaN ends the phase, and keeps the point from being returned.
-        found = found._replace(merit=jnp.where(sound, found.rank, jnp.nan))
         return Advance(tree.where(sound, run, last), found, jnp.where(sound, steps, 0))
 
     def adapt(

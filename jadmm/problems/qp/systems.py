@@ -1,7 +1,6 @@
 """The two linear systems of a QP: one on the active rows, and one on the variables."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import chex
 import jax
@@ -12,17 +11,10 @@ from jadmm import loop
 from jadmm.linalg import lapack, select
 from jadmm.linalg.products import count, matmul, rmatvec
 
-Tree = TypeVar("Tree")
-
 # Rows are added to a matrix in at most this many chunks, of at least this many rows.
 _CHUNKS, _CHUNK = 8, 16
 # Each failed factorisation multiplies the damping by this.
 _RETRY = 100
-
-
-def if_anyone(flag: jax.Array, fn: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """``fn()``, unless no instance that steps with this one has the flag."""
-    return lax.cond(loop.anyone(flag), lambda: loop.varying(fn()), lambda: loop.varying(otherwise))
 
 
 def outer_sum(left: jax.Array, right: jax.Array) -> jax.Array:
