@@ -8,8 +8,12 @@ OFFLINE = $(shell unshare -rn true 2>/dev/null && echo unshare -rn)
 COMPILERS ?= cuda tpu
 # The tests of answers, statuses, derivatives and hard cases.
 CONTRACT := tests/methods tests/problems tests/implicit
+# Those that lean hardest on how XLA compiles, rounds and dispatches.
+SENSITIVE := tests/driver tests/loop/test_kernel.py tests/methods/test_active_set.py \
+	tests/problems/test_lasso_path.py tests/problems/test_pursuit.py
 
-.PHONY: demo test test-slow test-schedule test-lowest lint bench bench-accelerators notebooks docs
+.PHONY: demo test test-slow test-schedule test-as-users test-avx2 test-lowest
+.PHONY: lint bench bench-accelerators notebooks docs
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-demo
@@ -23,6 +27,14 @@ test-slow: $(VENV)/.has-test
 
 test-schedule: $(VENV)/.has-test
 	JADMM_SCHEDULE=cuda $(PYTEST) $(CONTRACT) $(ARGS)
+
+test-as-users: $(VENV)/.has-test
+	JADMM_OPTIMISE=1 $(PYTEST) -m "not slow" $(SENSITIVE) tests/problems/test_total_variation.py \
+		tests/problems/test_qp_batches.py $(ARGS)
+
+test-avx2: $(VENV)/.has-test
+	JADMM_OPTIMISE=1 XLA_FLAGS=--xla_cpu_max_isa=AVX2 $(PYTEST) -m "not slow" \
+		$(filter tests/problems/% tests/methods/%,$(SENSITIVE)) $(ARGS)
 
 test-lowest:
 	mkdir -p build && $(PYTHON) .ci/lowest.py > build/lowest.txt
