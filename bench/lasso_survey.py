@@ -144,6 +144,28 @@ def words(rng):
     return _path(A - A.mean(0), b - b.mean(), 3)
 
 
+def saturated(rng):
+    """A Bernoulli 96×160 matrix, with about three quarters of the rows' worth of entries found."""
+    return _planted(rng, rng.choice([-1.0, 1.0], (96, 160)), 2048, 40, 0.01)
+
+
+def repeated(rng):
+    """150 columns, each of which is there one to three times, some with the other sign."""
+    columns = rng.standard_normal((80, 150))[:, np.repeat(np.arange(150), rng.integers(1, 4, 150))]
+    return _planted(rng, columns * rng.choice([-1, 1], columns.shape[1]), 2048, 12, 0.03)
+
+
+def few(rng):
+    """Six right-hand sides of one 400×1200 matrix with correlated columns."""
+    return _planted(rng, _chain(rng, (400, 1200), 0.5), 6, 40, 0.03)
+
+
+def edges(rng):
+    """Steps and spikes in signals of length 128, on a dictionary that holds both."""
+    A = np.hstack([np.eye(128), np.tri(128)[:, :-1]])
+    return _planted(rng, A, 4096, 6, 0.02)
+
+
 def _named(*makers):
     return {make.__name__: make for make in makers}
 
@@ -153,4 +175,4 @@ SURVEY = _named(
     *(crowded, digits, products, genes, very_wide, exemplars),
     *(bootstrap, own_hard, single, tiny, spikes, fine_patches),
 )
-OTHERS = _named(tomography, neighbours, windows, words)
+OTHERS = _named(tomography, neighbours, windows, words, saturated, repeated, few, edges)

@@ -80,7 +80,7 @@ def others():
 
 
 def gradients():
-    """Σx² with its gradient in A, b and lam, over the solve alone, under `jit` and in float32."""
+    """Under `jit` and in float32: the solve beside its peer, and with Σx² and its gradient."""
 
     def loss(*data):
         solution = jadmm.lasso(*data, rtol=TOLERANCE["float32"])
@@ -90,9 +90,11 @@ def gradients():
     makers = {name: lambda _, make=make: make() for name, make in WORKLOADS.items()} | SURVEY
     rows = []
     for name, make in tqdm(makers.items(), leave=False):
-        data = jax.device_put(tuple(make(np.random.default_rng(0)).astype("float32")))
+        problem = make(np.random.default_rng(0)).astype("float32")
+        data = jax.device_put(tuple(problem))
         calls = {"value": functools.partial(forward, *data), "both": functools.partial(both, *data)}
-        value, gradient = measure_together(calls).values()
+        calls |= {peer: make_peer(problem).call for peer, make_peer in _peers(problem).items()}
+        value, gradient, *peers = measure_together(calls).values()
         (_, converged), slopes = gradient.result
         rows.append(
             {
@@ -101,6 +103,7 @@ def gradients():
                 "first_call_s": value.first_seconds,
                 "converged": float(np.mean(converged)),
                 "finite": all(np.isfinite(slope).all() for slope in slopes),
+                "ratio": min(peer.seconds for peer in peers) / value.seconds,
                 "gradient_over_value": gradient.seconds / value.seconds,
             }
         )
