@@ -137,6 +137,20 @@ def test_a_system_on_chosen_columns_is_solved_or_is_nan(form):
     assert np.isnan(found[2]).all()
 
 
+def test_systems_along_a_path_keep_their_factor():
+    A, rng = tables(5, 1, 60, 40)[0][0], np.random.default_rng(5)
+    changes = rng.random((30, 40)) < 0.04
+    changes[[0, 15]] = rng.random((2, 40)) < 0.7  # These are too many to be worth following.
+    chosen, rhs = np.logical_xor.accumulate(changes), rng.standard_normal((30, 40))
+
+    def solve(chosen, rhs):
+        return active_set.solve_on(hessian(Gram, A, np.zeros(60)), None, chosen, rhs, 40, path=True)
+
+    d = np.asarray(jax.vmap(solve)(chosen, rhs))
+    assert not d[~chosen].any()
+    np.testing.assert_allclose((d @ A.T @ A)[chosen], rhs[chosen], atol=1e-11)
+
+
 @pytest.mark.parametrize("n", [1, 4, 13, 32])
 def test_the_inverse_factor_is_choleskys_or_lacks_a_row(n):
     A = tables(4, 1, 2 * n, n)[0][0]
