@@ -139,7 +139,8 @@ class Joined:
 
 def worth(count: int, entries: int, arrays: chex.ArrayTree) -> int:
     """How many cores repay a batch of `count` instances that each read `entries` numbers."""
-    if not _at_hand(arrays):
+    # An accelerator's program keeps its batched LAPACK calls, and two of those at once deadlock.
+    if target.platform() != "cpu" or not _at_hand(arrays):
         return 1
     return max(min(target.cores(), count * entries // _LEAST_ENTRIES), 1)
 

@@ -65,6 +65,13 @@ def test_broadcast_axes_are_split_too(parts):
         assert len(parts) == count
 
 
+def test_an_accelerators_schedule_is_not_split(parts):
+    A, b, lam_max = planted(1, 40, 70, 200)
+    with jadmm.tuning(platform="cuda"):
+        jadmm.lasso(A, b, 0.3 * lam_max).check()
+    assert not parts
+
+
 def test_the_limit_on_cores_is_the_least_of_affinity_and_tuning(parts):
     assert target.cores() == 3
     with jadmm.tuning(cores=2):
