@@ -106,6 +106,11 @@ def test_the_duals_of_an_infeasible_model_are_its_certificate(curved):
     x = cp.Variable(2)
     floor, ceiling = x >= 1, (cp.norm(x) if curved else cp.sum(x)) <= 1
     problem = cp.Problem(cp.Maximize(cp.sum(x)), [floor, ceiling])
+    problem.solve(solver=cp.CLARABEL)
+    if floor.dual_value is None:
+        pytest.skip("This CVXPY discards every solver's duals of an infeasible model.")
+    for constraint in problem.constraints:
+        constraint.dual_variables[0].value = None
     problem.solve(solver=JADMM())
     assert problem.status == cp.INFEASIBLE
     # Then pushᵀ(1 − x) + pull·(size(x) − 1) is positive for every x, as no feasible x allows.
