@@ -22,7 +22,7 @@ def _peers(problem):
     return {"SPAMS": lasso_peers.spams}
 
 
-def _compare(name, problem, floor):
+def _compare(name, problem, floor, peers=None):
     """One row, and the best lower bound on each optimum: `floor`, or what these answers prove."""
     dtype = problem.b.dtype.name
     solvers = {
@@ -30,7 +30,7 @@ def _compare(name, problem, floor):
             lambda *data: jadmm.lasso(*data, rtol=TOLERANCE[dtype]), problem, lambda s: s.x
         )
     }
-    solvers |= {peer: make(problem) for peer, make in _peers(problem).items()}
+    solvers |= {peer: make(problem) for peer, make in (peers or _peers(problem)).items()}
     timings = measure_together({solver: peer.call for solver, peer in solvers.items()})
     found = {s: bounds(problem, peer.read_x(timings[s].result)) for s, peer in solvers.items()}
     floor = np.nanmax([floor, *(lower for lower, _ in found.values())], 0)
@@ -39,6 +39,8 @@ def _compare(name, problem, floor):
     }
     ours = timings.pop("jadmm")
     peer = min(timings, key=lambda s: (right[s] < 0.99, timings[s].seconds))
+    if peer == "SPAMS" and right[peer] < 0.5:  # It gives up on repeated columns.
+        return _compare(name, problem, floor, {"scikit-learn": lasso_peers.scikit_learn})
     row = {
         "workload": name,
         "dtype": dtype,

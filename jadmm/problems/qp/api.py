@@ -3,7 +3,10 @@
 import math
 from typing import Any
 
-from jadmm import driver, inputs
+import jax
+import numpy as np
+
+from jadmm import driver, inputs, target
 from jadmm.problems.qp.problem import QP
 from jadmm.problems.qp.state import QPState
 from jadmm.solution import Solution
@@ -85,7 +88,16 @@ def qp(
         "lower": driver.Argument(lower, 1, infinite=True),
         "upper": driver.Argument(upper, 1, infinite=True),
     }
-    return driver.solve(QP, arguments, options, warm)
+    return driver.solve(QP, arguments, options, warm, singular=_has_no_curvature_somewhere(P))
+
+
+def _has_no_curvature_somewhere(P: Any) -> bool:
+    """Whether every P can be seen to have a zero on its diagonal, which spares a call one phase."""
+    if isinstance(P, jax.core.Tracer) or target.platform() != "cpu":
+        return False
+    if isinstance(P, jax.Array) and len(P.sharding.device_set) > 1:
+        return False
+    return bool((np.diagonal(np.asarray(P), axis1=-2, axis2=-1) == 0).any(-1).all())
 
 
 def _check_size(**matrices: Any) -> None:

@@ -9,6 +9,8 @@ from jadmm.driver import Certificate, Error
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.linalg.products import matvec, rmatvec, sums_and_maxima
+from jadmm.loop import platform
+from jadmm.loop.batching import if_anyone
 from jadmm.problems.qp.data import Data
 from jadmm.problems.qp.systems import simple_rows
 
@@ -16,6 +18,8 @@ from jadmm.problems.qp.systems import simple_rows
 TOLERANCES = 1e-4, 1e-9
 #: The default atol leaves room for this many roundings.
 FLOOR = 8
+# A floor below this share of the tolerance needs no care.
+_NEGLIGIBLE = 0.01
 #: Merits. That of a point is at most zero, unless it may be worse than the start.
 COLD_MERIT, _WORSE, _BOUNDED = 1, 2, -1000
 
@@ -105,7 +109,15 @@ def certify(
     least = jnp.where(least > 0, least, jnp.where(cost_unit > 0, cost_unit, 1))
     # The point's own terms count only as far as the bounds force it away from zero.
     forced = jnp.minimum(x_terms + slackness_terms, len(x) ** 2 * forced)
-    floor = data.eps * _unit_without_idle_prices(data, y, reach[1], least)
+    rtol = TOLERANCES[not single] if options.rtol is None else options.rtol
+    objective = quadratic / 2 + linear
+    matters = data.eps * least > _NEGLIGIBLE * rtol * jnp.abs(objective)
+
+    def lowered() -> jax.Array:
+        return jnp.where(matters, _unit_without_idle_prices(data, y, reach[1], least), least)
+
+    # A CPU skips that work, which an accelerator does sooner than it could ask the host.
+    floor = data.eps * (if_anyone(matters, lowered, least) if platform() == "cpu" else lowered())
     floor += FLOOR * half * (forced + y_terms)
 
     # Near a bound of zero a row's terms vanish, so it borrows from the move that would matter.
@@ -129,7 +141,6 @@ def certify(
         Error(gap + gap_noise, gap_size, 0, gap_atol),
     )
 
-    rtol = TOLERANCES[not single] if options.rtol is None else options.rtol
     met = [error.value <= error.goal(options, rtol) + error.floor for error in errors]
     noises = jnp.full_like(gap, half), primal_noise, dual_noise, gap_noise
     failing = (jnp.where(m, 0, e.value / n) for m, e, n in zip(met, errors, noises, strict=True))
@@ -140,7 +151,6 @@ def certify(
         met[0] & met[1],
         _largest(*failing),
     )
-    objective = quadratic / 2 + linear
     point = Point(x, y, z, objective, ceiling, tree.every(met))
     merit = _merit(_largest(*(error.relative for error in errors)), point, half * x_terms)
     excess = Error(jnp.full_like(gap, jnp.inf), jnp.abs(objective), floor)

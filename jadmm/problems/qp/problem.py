@@ -24,10 +24,14 @@ from jadmm.solution import Status
 
 
 class QP(Problem):
-    """One instance. `rows` is the user's m, and `common` the factor that a batch shares."""
+    """One instance. `rows` is the user's m, and `common` the factor that a batch shares.
+
+    `singular` says that P is known not to be definite.
+    """
 
     data: Data
     rows: int = static()
+    singular: bool = static()
     common: Metric | None = None
 
     tolerances: ClassVar = TOLERANCES
@@ -38,14 +42,20 @@ class QP(Problem):
 
     @classmethod
     def of(  # type: ignore[override]
-        cls, P: jax.Array, A: jax.Array, q: jax.Array, lower: jax.Array, upper: jax.Array
+        cls,
+        P: jax.Array,
+        A: jax.Array,
+        q: jax.Array,
+        lower: jax.Array,
+        upper: jax.Array,
+        singular: bool = False,
     ) -> Self:
         m = len(A)
         if m > 0:
-            return cls(Data(P, q, A, as_bound(lower, m), as_bound(upper, m)), m)
+            return cls(Data(P, q, A, as_bound(lower, m), as_bound(upper, m)), m, singular)
         # One empty row with no bounds spares every reduction a special case.
         free = jnp.full(1, jnp.inf, P.dtype)
-        return cls(Data(P, q, jnp.zeros_like(P[:1]), -free, free), m)
+        return cls(Data(P, q, jnp.zeros_like(P[:1]), -free, free), m, singular)
 
     def prepare(self, shared: int) -> Self:
         return self.replace(common=Metric.of(self.data.symmetrised(), True)) if shared else self
@@ -95,7 +105,8 @@ class QP(Problem):
         if options.rho is not None:
             return Admm(data, options, shared), *careful
         quick: list[Phase] = [Quick(data, options, common, room) for room in rooms(data.A, shared)]
-        if loop.platform() == "cpu":  # A sequential loop would keep an accelerator waiting.
+        # A sequential loop would keep an accelerator waiting.
+        if loop.platform() == "cpu" and not self.singular:
             quick.insert(0, Dual(data, options, shared))
         return (*quick, Admm(data, options, shared), *careful) if shared else (*quick, *careful)
 
