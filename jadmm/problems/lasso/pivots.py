@@ -35,14 +35,18 @@ def capacities(columns: Columns, ridge: bool, path: bool) -> tuple[int, int]:
 
 
 def hessian_of(columns: Columns, b: jax.Array, At_b: jax.Array) -> active_set.Hessian:
-    """The scaled columns, as the active-set method takes them."""
+    """The scaled columns, in the form that is the faster for the active-set method."""
     m, n = columns.A.shape
     if columns.gram is not None:
         return active_set.Gram(columns.gram, At_b)
+    if not columns.shared and n <= min(m // 2, _NARROW):
+        return active_set.Gram(columns.private_gram(), At_b)
+    return _design_of(columns, b, At_b)
+
+
+def _design_of(columns: Columns, b: jax.Array, At_b: jax.Array) -> active_set.Hessian:
     if columns.shared:
         return active_set.Design(columns.A, None, None, None, b, At_b)
-    if n <= min(m // 2, _NARROW):
-        return active_set.Gram(columns.private_gram(), At_b)
     rows = columns.rows
     roots = rows.weighted(jnp.ones_like(b))
     constant = roots / rows.total(b) ** 0.5 if rows.centred else None
@@ -59,6 +63,8 @@ class Pivots(active_set.Pivoting):
         cold: Whether every instance is known to be at zero.
     """
 
+    form = staticmethod(hessian_of)
+
     def __init__(self, problem: Scaled, options: Options, capacity: int, least: int, cold: bool):
         super().__init__(options, capacity)
         self.problem, self.least, self.cold = problem, least, cold and self.single
@@ -73,7 +79,7 @@ class Pivots(active_set.Pivoting):
         problem, penalty = self.problem, self.problem.penalty
         hi = penalty.l1
         lo = jnp.full_like(hi, -jnp.inf) if penalty.positive else -hi
-        hessian = hessian_of(problem.columns, problem.b, problem.At_b)
+        hessian = self.form(problem.columns, problem.b, problem.At_b)
         x, pivots, (trace, leverage) = active_set.solve(
             active_set.Quadratic(hessian, penalty.l2, lo, hi),
             None if self.cold else problem.at(best)[0],
@@ -89,3 +95,9 @@ class Pivots(active_set.Pivoting):
             leverage = jnp.where(flatness < jnp.inf, leverage, jnp.inf)
         found = certify(problem, x, problem.fit(x, exact=True), self.options, flatness, leverage)
         return Advance(state, found, self.steps(pivots, turn))
+
+
+class Refining(Pivots):
+    """Pivots that price from the residual, and so mend the digits that a Gram matrix cost."""
+
+    form = staticmethod(_design_of)

@@ -121,6 +121,9 @@ class Lasso(Problem):
             phases.append(Quick(scaled, options, outgrown))
         if suited < most:
             phases.append(pivots.Pivots(scaled, options, most, outgrown, False))
+        # A non-negative fit often has no penalty, and then its certificate needs every digit.
+        if self.positive and self.b.dtype == jnp.float32:
+            phases.append(pivots.Refining(scaled, options, suited, 0, False))
         return phases
 
     def report(self, point: Point) -> Report:
