@@ -73,8 +73,6 @@ class Descent(NamedTuple):
         move: The change in x, kept apart from it. It is exactly −x where the sum is zero.
         gain: How far the objective fell.
         flatness: A bound on ‖G⁻¹‖ over the entries that are not zero, or ∞.
-        leverage: For each zero, a bound on how far a Newton step on the others moves its y, for
-            each unit of their largest violation.
         optimal: Whether no entry can move, and every curvature on the way stood clear of rounding.
         steps: How many it took.
     """
@@ -82,7 +80,6 @@ class Descent(NamedTuple):
     move: jax.Array
     gain: jax.Array
     flatness: jax.Array
-    leverage: jax.Array
     optimal: jax.Array
     steps: jax.Array
 
@@ -169,9 +166,7 @@ def descend(
     trace = jnp.sum(jnp.where(swept, jnp.abs(end.tableau.diagonal), unswept))
     flatness = flatness_of(trace, size, jnp.max(least))
     steps = limit - jnp.maximum(end.left, ~end.left)
-    leverage = 1 + 2 * matvec(jnp.abs(end.tableau.matrix), swept.astype(x.dtype))
-    leverage = jnp.where(flatness < jnp.inf, leverage, jnp.inf)
-    return Descent(end.move, end.gain, flatness, leverage, (end.left < 0) & ~end.blurred, steps)
+    return Descent(end.move, end.gain, flatness, (end.left < 0) & ~end.blurred, steps)
 
 
 def flatness_of(trace: jax.Array, size: int, least: jax.Array | None = None) -> jax.Array:

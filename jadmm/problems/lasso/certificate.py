@@ -81,7 +81,7 @@ def certify(
     flatness: jax.Array | None = None,
     leverage: jax.Array | None = None,
 ) -> Certificate:
-    """Judge x. `flatness` and `leverage` are those of `pivoting.Descent`, if they are known."""
+    """Judge x. `flatness` is as in `pivoting.Descent`, and `leverage` in `Sensitivity`."""
     penalty, eps, (y, misfit, by_gram) = problem.penalty, problem.eps, fit
     l1 = penalty.l1
     totals = _totals(penalty, x, y, problem.columns.scale)
