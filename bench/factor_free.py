@@ -131,10 +131,12 @@ def flows() -> list[dict]:
     """The large flow, and a batch beside its instances solved one by one."""
     jax.config.update("jax_enable_x64", True)
     large = network(50_000, 500_000)
-    timing = measure(lambda: solve(*large).check(), repeats=1)
-    row = {"workload": "a million nonzeros", "seconds": timing.seconds}
-    row |= {"steps": int(timing.result.iterations), "error": flow_error(large, timing.result)}
+    # It takes minutes, so it runs once, and its time includes the compilation.
+    solution, seconds = once(lambda: solve(*large).check())
+    row = {"workload": "a million nonzeros", "seconds": seconds}
+    row |= {"steps": int(solution.iterations), "error": flow_error(large, solution)}
     row["peak_mb"] = peak_bytes() >> 20
+    print(row, file=sys.stderr, flush=True)
 
     *shared, lower, upper = batch = network(500, 5000, 64)
     calls = {
