@@ -53,6 +53,8 @@ class Pattern(NamedTuple):
     ) -> tuple[Self, tuple[np.ndarray, ...]]:
         """For the `given` values, which stand at these places. One may be listed twice.
 
+        An index of −1 among them stands for a zero.
+
         Next come the row, the column and a slot of each distinct entry.
         """
         m, n = shape

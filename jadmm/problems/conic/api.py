@@ -108,17 +108,16 @@ def conic(
         storage.check_unsmoothed(smoothing)
         arguments = chosen.arguments(vectors, functools.partial(in_order, cones=cones))
         return driver.solve(FactorFreeConic, arguments, options, warm, cones=cones)
+    kind: dict[str, Any] = {"cones": cones, "reframes": options.fallback}
     if chosen:
         squares = None if P is None else chosen.P
         values = {"A": driver.Argument(chosen.A, 1), "P": driver.Argument(squares, 1)}
-        solution = driver.solve(
-            Conic, values | vectors | chosen.pattern, options, warm, cones=cones
-        )
+        solution = driver.solve(Conic, values | vectors | chosen.pattern, options, warm, **kind)
         if not storage.deserves_dense(solution, A.shape, system, options):
             return solution
     A, P = inputs.as_array("A", A), None if P is None else inputs.as_array("P", P)
     matrices = {"A": driver.Argument(A, 2), "P": driver.Argument(P, 2)}
-    return driver.solve(Conic, matrices | vectors, options, warm, cones=cones)
+    return driver.solve(Conic, matrices | vectors, options, warm, **kind)
 
 
 def _dtype(*data: Any) -> np.dtype:

@@ -1,5 +1,6 @@
 """The careful rounds: the method of multipliers, which converges from anywhere or finds a ray."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,19 +9,25 @@ import jax.numpy as jnp
 from jax import lax
 
 from jadmm import loop
-from jadmm.driver import Advance, Phase
+from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.linalg.products import dot
 from jadmm.phases import multipliers
 from jadmm.phases.multipliers import Iterate
-from jadmm.problems.conic import excess, newton
+from jadmm.problems.conic import excess, newton, reframe
 from jadmm.problems.conic.certificate import Answer, largest, ray_slack, relative_tolerance
 from jadmm.problems.conic.data import FAR, Data, Point
+from jadmm.problems.conic.frame import Frame
 from jadmm.problems.conic.rays import Search
 from jadmm.problems.conic.state import Run
 
 _SUBPROBLEM_STEPS = 33
+# Most programs that get here are solved, or show a ray, in the first of these counts of rounds. A
+# later frame gets the second, which lets the point move by some decades.
+_FIRST_ROUNDS, _LATER_ROUNDS = 8, 4
+# The method converges only once the frame stays put.
+_MOST_CHANGES = 16
 
 
 class _Model(NamedTuple):
@@ -56,8 +63,13 @@ class _Model(NamedTuple):
 
 
 class _Round(NamedTuple):
+    """The iterate and the search are in the `frame`. It has had `age` rounds and `changes`."""
+
     iterate: Iterate
     search: Search
+    frame: Frame
+    age: jax.Array
+    changes: jax.Array
 
 
 class Careful(Phase):
@@ -75,10 +87,11 @@ class Careful(Phase):
         # Where there is no solution, ADMM has run so far off that rounding would hide the ray.
         near = largest(run.point.x, run.point.y) < FAR
         point = tree.where(near, run.point, tree.zeros_like(run.point))
-        return _Round(_begin(point), Search.start(*run.rays))
+        zero = jnp.int32(0)
+        return _Round(_begin(point), Search.start(*run.rays), Frame.identity(self.data), zero, zero)
 
     def advance(self, last: _Round, best: Answer, turn: loop.Round) -> Advance:
-        data, had_ray = self.data, last.search.has_ray
+        data, had_ray = last.frame.program(self.data), last.search.has_ray
         allowed = jnp.where(turn.live, turn.steps, 0)
         target = data.replace(q=jnp.where(had_ray, 0, data.q))
         end, steps = _subproblem(target, last.iterate, jnp.minimum(allowed, _SUBPROBLEM_STEPS))
@@ -91,11 +104,47 @@ class Careful(Phase):
         limit = jnp.where(search.has_ray, 0, jnp.minimum(allowed - steps, newton.STEPS))
         point, more = newton.finish(data, point, newton.balance(point), rtol, limit)
         found = excess.checked(data, point, self.options, turn.live)
-        return Advance(_Round(end, search), search.concluded(found), steps + more)
+        found = search.concluded(_framed(found, last.frame, last.changes > 0))
+        step = reframe.suited(data, Point(end.x, -end.z, end.y))
+        following = last._replace(iterate=end, search=search, age=last.age + 1)
+        return Advance(following, found._replace(hint=step), steps + more)
+
+    def adapt(
+        self, last: _Round, found: Certificate, turn: loop.Round, watch: Watch
+    ) -> tuple[_Round, jax.Array]:
+        return last, ~_is_due(last, found.hint)
+
+    def next_method(self, last: _Round, found: Certificate) -> tuple[_Round, jax.Array]:
+        at, step = last.iterate, found.hint
+        point = step.inward(self.data.product, Point(at.x, -at.z, at.y))
+        # The turn has rounded the point off its cones.
+        s, y, _ = self.data.product.split(point.s - point.y)
+        search = Search.start(*tree.zeros_like(last.search.rays[:2]))
+        iterate, frame = _begin(Point(point.x, s, y)), last.frame.then(step)
+        return _Round(iterate, search, frame, jnp.int32(0), last.changes + 1), _is_due(last, step)
 
     def leave(self, last: _Round, entered: Run) -> Run:
-        at = last.iterate
-        return entered._replace(point=Point(at.x, -at.z, at.y), rays=last.search.rays[:2])
+        at, rays = last.iterate, last.search.rays
+        outward = functools.partial(last.frame.outward, self.data.product)
+        x_ray, _, y_ray = outward(Point(rays.x, rays.y, rays.y))
+        return entered._replace(point=outward(Point(at.x, -at.z, at.y)), rays=(y_ray, x_ray))
+
+
+def _is_due(last: _Round, step: Frame) -> jax.Array:
+    """Whether to take that step to a new frame. It would spoil a ray that is being proved."""
+    search = last.search
+    is_proving = search.has_ray | search.rays.infeasible | search.rays.unbounded
+    rounds = jnp.where(last.changes == 0, _FIRST_ROUNDS, _LATER_ROUNDS)
+    is_ripe = (last.age >= rounds) & (last.changes < _MOST_CHANGES)
+    return is_ripe & ~is_proving & (reframe.extent(step) > reframe.WORTH_A_CHANGE)
+
+
+def _framed(found: Certificate, frame: Frame, has_moved: jax.Array) -> Certificate:
+    """The certificate with its frame. One that follows the point has no floor to excuse a gap."""
+    assert found.excess is not None
+    is_lost = has_moved & (found.excess.size <= found.excess.floor)
+    excess = found.excess._replace(value=jnp.where(is_lost, jnp.inf, found.excess.value))
+    return found._replace(point=found.point._replace(frame=frame), excess=excess)
 
 
 def _begin(point: Point) -> Iterate:

@@ -12,6 +12,7 @@ from jadmm.linalg.matrices import Matrix
 from jadmm.linalg.products import dot, everywhere, largest_entry, total
 from jadmm.problems.conic import scales
 from jadmm.problems.conic.data import Data, Point
+from jadmm.problems.conic.frame import Frame
 from jadmm.problems.conic.scales import ROUNDINGS, Scales
 from jadmm.transforms.fusion import scalars_once
 
@@ -24,10 +25,14 @@ _REACH = 100
 
 
 class Answer(NamedTuple):
-    """A point with its objective, which is infinite if the problem has no solution."""
+    """A point with its objective, which is infinite if the problem has no solution.
+
+    The point is in its `frame`, if the solve has one. Outside that it could not hold its digits.
+    """
 
     point: Point
     objective: jax.Array
+    frame: Frame | None = None
 
 
 def relative_tolerance(data: Data, options: Options) -> jax.Array:
@@ -41,7 +46,7 @@ def unjudged(data: Data, point: Point) -> Certificate:
     (x, s, y), (rows, columns) = point, data.residuals(point)
     objective = data.objective(x)
     return Certificate(
-        Answer(point, objective),
+        Answer(point, objective, Frame.identity(data) if data.reframes else None),
         objective,
         largest(rows * data.units.s),
         largest(columns * data.cost / data.units.x),
@@ -71,12 +76,15 @@ def certify(data: Data, point: Point, options: Options) -> Certificate:
         return Error(largest(shares), 0 * rtol, 0, atol=1)
 
     found = unjudged(data, point)
-    noise = rounding * dot(jnp.abs(x), column_terms) + dot(jnp.abs(y), row_noise)
+    noise = rounding * (dot(jnp.abs(x), column_terms) + dot(jnp.abs(y), row_terms))
+    spread = dot(jnp.abs(y), row_noise)
     # The same at an x as large as b, which is what the data alone can justify.
     reach = jnp.full_like(x, jnp.maximum(largest(data.b), 1))
     own = rounding * (dot(reach, data.terms(reach, 0 * y)[1]) + total(jnp.abs(data.b)))
-    of_data = scales.cost_floor(data, x, jnp.full_like(noise, rounding), rtol)
-    floor = data.cost * (of_data + jnp.minimum(noise, own))
+    # What a cone spreads to its small rows is not their terms' rounding, so it is capped.
+    capped = scales.cost_floor(data, x, rounding + jnp.minimum(spread, own), rtol)
+    floor = data.cost * (capped + jnp.minimum(noise, own))
+    noise += spread
     excess = Error(data.cost * doubt(data, point), jnp.abs(found.point.objective), floor)
     errors = (
         worst(rows, row_terms, row_atol, data.units.s),

@@ -41,6 +41,7 @@ class Data(Module):
         units: The user's x, s and y are these times the ones here, but for the order of the rows.
         cost: The user's objective is this times the one here.
         tables: Those of the sparse factor, or ``None`` if it is dense.
+        reframes: Whether the solve may change its `frame`, which every answer then holds.
     """
 
     P: Matrix | None
@@ -53,6 +54,7 @@ class Data(Module):
     cost: jax.Array
     tables: sparse.Tables | None
     product: Product = static()
+    reframes: bool = static(default=False)
 
     @classmethod
     def of(

@@ -8,36 +8,51 @@ from jax.tree_util import Partial
 from jadmm import loop
 from jadmm.driver import Equation, Report
 from jadmm.driver.equation import batched_like
-from jadmm.implicit.linear import Vouched
+from jadmm.implicit.linear import Vouched, accepted_residual
 from jadmm.implicit.refinement import refined
 from jadmm.linalg import tree
 from jadmm.linalg.systems import Pair
 from jadmm.problems.conic import newton
+from jadmm.problems.conic.certificate import distance
 from jadmm.problems.conic.data import Data, Point
+from jadmm.problems.conic.frame import Frame
 from jadmm.problems.conic.projection import Split
 from jadmm.transforms.batching import only_if
 
 _REFINEMENTS = 40
 # A derivative whose relative error may be above this is NaN.
 _WORST_ERROR = 0.01
+# A long move along a weak direction leaves a residual of up to this many of its own roundings.
+_ROUNDINGS = 32
+# A move this many times its target has found such a direction.
+_LONG = 16
 
 
-def gradient(data: Data, mu: jax.Array | None, w: Pair) -> tuple[Pair, Report]:
+def gradient(data: Data, frame: Frame | None, mu: jax.Array | None, w: Pair) -> tuple[Pair, Report]:
     """That of the augmented Lagrangian in w = (x, y), and the answer there. mu smooths it.
 
     Being a gradient, it has a symmetric Jacobian at every point, as second derivatives need.
     """
-    x, y = w
-    v = -(y + data.image(x))
-    s = data.product.nearest(v, mu)
-    report = Report(*data.for_user(Point(x, s, s - v)), data.objective(x))
-    return (data.stationarity(x, s - v), s - v - y), report
+    (x, y), product = w, data.product
+    if frame is None:
+        image = data.image(x)
+    else:  # The frame is applied to vectors, so that a batch still shares its matrices.
+        image = frame.of_rows(product, data.times(x * frame.columns))
+        image -= frame.of_rows(product, data.b)
+    v = -(y + image)
+    s = product.nearest(v, mu)
+    point = Point(x, s, s - v) if frame is None else frame.outward(product, Point(x, s, s - v))
+    slope = data.stationarity(point.x, point.y)
+    slope *= 1 if frame is None else frame.columns / frame.cost
+    return (slope, s - v - y), Report(*data.for_user(point), data.objective(point.x))
 
 
-def equation(data: Data, point: Point, usable: jax.Array, mu: jax.Array | None = None) -> Equation:
+def equation(
+    data: Data, frame: Frame | None, point: Point, usable: jax.Array, mu: jax.Array | None = None
+) -> Equation:
     """The `gradient` is zero."""
     at = batched_like(usable, (point.x, point.y))
-    return Equation(Partial(gradient, data, mu), at, Partial(_solve, data, mu, at))
+    return Equation(Partial(gradient, data, frame, mu), at, Partial(_solve, data, frame, mu, at))
 
 
 class System:
@@ -48,8 +63,9 @@ class System:
 
     def apply(self, move: Pair) -> Pair:
         data, (dx, dv) = self.data, move
-        ds = data.product.apply(lambda slope: slope, self.at.jacobians, dv)
-        return data.times(dx) + ds, data.bent(dx) + data.A.T @ (ds - dv)
+        # A long move along a nearly flat face has a small dy, which ds − dv would round away.
+        dy = data.product.apply(lambda slope: slope - 1, self.at.jacobians, dv)
+        return data.times(dx) + dv + dy, data.bent(dx) + data.A.T @ dy
 
     def solve(self, target: Pair, floor: chex.Numeric) -> tuple[Pair, jax.Array]:
         """The refined answer, and the norm of its residual."""
@@ -74,22 +90,38 @@ class System:
         strength = tree.norm(self.apply(weak)) / tree.norm(weak)
         return is_felt & (tree.norm(residual) > _WORST_ERROR * strength * tree.norm(move))
 
+    def is_unsettled(self, x: jax.Array, target: Pair, move: Pair) -> jax.Array:
+        """Whether the point itself is still far off along a nearly flat face that `move` follows.
 
-def _solve(data: Data, mu: jax.Array | None, point: Pair, rhs: Pair) -> Vouched:
+        Small residuals do not show that, and the face's curvature depends on the point.
+        """
+        weakest, point = newton.weakest_curvature(self.at), Point(x, self.at.s, self.at.y)
+        is_flat = weakest < self.data.digits.half
+        is_followed = tree.norm(move) > _LONG * tree.norm(target)
+        return is_flat & is_followed & (distance(self.data, point) > _WORST_ERROR * weakest)
+
+
+def _solve(
+    given: Data, frame: Frame | None, mu: jax.Array | None, point: Pair, rhs: Pair
+) -> Vouched:
     """Solve with that Jacobian. The answer is NaN if it is too ill-conditioned for the dtype."""
-    target, floor = rhs[::-1], data.digits.faint
+    target, floor = rhs[::-1], given.digits.faint
 
-    def solved(_: tuple[Pair, jax.Array]) -> tuple[Pair, jax.Array]:
+    def solved(_: Vouched) -> Vouched:
+        data = given if frame is None else frame.program(given)
         system = System(data, data.product.split(-(point[1] + data.image(point[0])), mu))
         move, error = system.solve(target, floor)
         poor = error > floor + data.eps * tree.norm(move)
-        return move, only_if(poor, lambda: system.is_ill_conditioned(target, move), poor)
+        hopeless = only_if(poor, lambda: system.is_ill_conditioned(target, move), poor)
+        if data.product.cones.psd:
+            hopeless |= system.is_unsettled(point[0], target, move)
+        dx, dv = move
+        answer = tree.where(hopeless, (jnp.nan, jnp.nan), (dx, -dv - data.times(dx)))
+        # The residual is judged here, where the frame's rows have cancelled exactly. Vouching for
+        # the NaN keeps a least-squares answer from taking its place.
+        size, rounding = tree.norm(target), _ROUNDINGS * data.eps * tree.norm(move)
+        allowed = jnp.clip(rounding, accepted_residual(size.dtype) * size, _WORST_ERROR * size)
+        return Vouched(answer, hopeless | (error <= allowed))
 
-    start, width = (rhs, jnp.asarray(False)), newton.cpu_width(data)
-    move, hopeless = loop.when(True, solved, start, cpu_width=width, scratch=data.scratch)
-    dx, dv = move
-    answer = jax.tree.map(
-        lambda part: jnp.where(hopeless, jnp.nan, part), (dx, -dv - data.times(dx))
-    )
-    # Vouching for the NaN keeps a least-squares answer from taking its place.
-    return Vouched(answer, hopeless)
+    start, width = Vouched(rhs, jnp.asarray(False)), newton.cpu_width(given)
+    return loop.when(True, solved, start, cpu_width=width, scratch=given.scratch)

@@ -87,7 +87,7 @@ class FactorFreeConic(Conic):
 
     def equation(self, answer: Answer, report: Report, usable: jax.Array) -> Equation:
         def fn(data: Data, w: Pair) -> tuple[Pair, Report]:
-            residual, report = derivative.gradient(data, None, w)
+            residual, report = derivative.gradient(data, None, None, w)
             return residual, report._replace(objective=envelope(_lagrangian, data, w))
 
         return Equation.symmetric(Partial(fn, self.data), (answer.point.x, answer.point.y), usable)

@@ -21,7 +21,7 @@ from jadmm.problems.conic import scales, sparse
 from jadmm.problems.conic.certificate import distance, largest
 from jadmm.problems.conic.data import Data, Point
 from jadmm.problems.conic.projection import Split
-from jadmm.problems.conic.spectral import Map, Spectral
+from jadmm.problems.conic.spectral import Congruence, Map, Spectral
 
 #: The most steps in one attempt. From a point that is near enough, it takes three or four.
 STEPS = 7
@@ -31,6 +31,9 @@ FACTOR_ROUNDINGS = 8
 _TRUSTED = 100
 # The damping is this many times the one that keeps half the digits, to leave the factor a margin.
 _SOFTER = 1.5
+# The damping on x stays this far below the weakest curvature. That on y rises in return, so it has
+# a limit.
+_CLEAR, _FURTHEST_SLIDE = 64, 1 / 64
 # A narrow pool keeps its factors in the cache. Loops of one width also share compiled kernels.
 _CPU_WIDTH = 16
 
@@ -71,13 +74,25 @@ def factor(data: Data, maps: Sequence[Spectral], gain: Map, shift: chex.Numeric)
     return solve
 
 
+def weakest_curvature(at: Split) -> chex.Numeric:
+    """The least curvature of a face of a semidefinite cone, as at an eigenvalue that nearly ties."""
+    slopes = [J.values.ravel() for J in at.jacobians if isinstance(J, Congruence)]
+    if not slopes:
+        return 1.0
+    bends = 1 - jnp.concatenate(slopes)
+    return jnp.min(jnp.where(bends > 0, bends, 1))
+
+
 def solver(data: Data, at: Split, rho: chex.Numeric) -> Callable[[Pair], Pair]:
     """Maps (a, c) to about the (dx, dv) with A·dx + J·dv/rho = a and P·dx + Aᵀ(J − I)·dv = c.
 
     Damping both unknowns keeps them finite where a solution or its dual is not unique.
     """
-    damping, apply = _SOFTER * data.digits.half, data.product.apply
-    factored = factor(data, at.jacobians, lambda J: rho * (1 - J) / (J + damping), rho * damping)
+    usual, apply = _SOFTER * data.digits.half, data.product.apply
+    # A factor resolves curvatures over a fixed range, which slides down to take in the weakest.
+    slide = jnp.clip(weakest_curvature(at) / (_CLEAR * usual), _FURTHEST_SLIDE, 1)
+    damping, shift = usual / slide, rho * usual * slide
+    factored = factor(data, at.jacobians, lambda J: rho * (1 - J) / (J + damping), shift)
 
     def solve(rhs: Pair) -> Pair:
         a, c = rhs

@@ -12,16 +12,18 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jadmm.driver import Cases, Certificate, Equation, Phase, Problem, Report
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.loop import record
-from jadmm.problems.conic import derivative, excess, smoothed
+from jadmm.problems.conic import derivative, excess, reframe, smoothed
 from jadmm.problems.conic.careful import Careful
 from jadmm.problems.conic.certificate import TOLERANCES, Answer, normalised, unjudged
 from jadmm.problems.conic.cones import Cones
 from jadmm.problems.conic.data import FAR, Data, Point
+from jadmm.problems.conic.frame import Frame
 from jadmm.problems.conic.interior import Interior
 from jadmm.problems.conic.projection import Product
 from jadmm.problems.conic.quick import Quick
@@ -50,9 +52,10 @@ class Conic(Problem):
         tables: Tables | None = None,
         *,
         cones: Cones,
+        reframes: bool,
     ) -> Self:
-        """With `tables`, P and A are the values of sparse matrices."""
-        return cls(Data.of(P, q, A, b, tables, Product(cones)))
+        """With `tables`, P and A are the values of sparse matrices. Only the fallback `reframes`."""
+        return cls(Data.of(P, q, A, b, tables, Product(cones)).replace(reframes=reframes))
 
     def faults(self) -> Cases:
         infinite = jnp.isinf(self.data.b).any()
@@ -91,21 +94,37 @@ class Conic(Problem):
         return quick, careful
 
     def report(self, answer: Answer) -> Report:
-        slack = jnp.where(self.data.absent, jnp.inf, answer.point.s)
-        return Report(*self.data.for_user(answer.point._replace(s=slack)), answer.objective)
+        point = self._unframed(answer)
+        slack = jnp.where(self.data.absent, jnp.inf, point.s)
+        return Report(*self.data.for_user(point._replace(s=slack)), answer.objective)
 
     def export(self, run: Run, answer: Answer, status: jax.Array) -> ConicState:
         y_ray, x_ray = run.rays
         x_ray, _, y_ray = self.data.for_user(Point(x_ray, y_ray, y_ray))
+        point = tree.where(record.is_running(status), run.point, self._unframed(answer))
         return ConicState(
-            *self.data.for_user(tree.where(record.is_running(status), run.point, answer.point)),
+            *self.data.for_user(point),
             run.rho,
             jnp.where(status == Status.PRIMAL_INFEASIBLE.value, normalised(y_ray), 0),
             jnp.where(status == Status.DUAL_INFEASIBLE.value, normalised(x_ray), 0),
         )
 
     def equation(self, answer: Answer, report: Report, usable: jax.Array) -> Equation:
-        return derivative.equation(self.data, answer.point, usable)
+        return derivative.equation(self.data, *self._for_derivatives(answer), usable)
 
     def smoothed_equation(self, answer: Answer, usable: jax.Array, mu: jax.Array) -> Equation:
-        return smoothed.equation(self.data, answer.point, usable, mu)
+        return smoothed.equation(self.data, answer.frame, answer.point, usable, mu)
+
+    def _for_derivatives(self, answer: Answer) -> tuple[Frame | None, Point]:
+        """The answer in a frame that suits it. A solve can end in units that a derivative cannot."""
+        point, _, frame = answer
+        if frame is None:
+            return None, point
+        data = lax.stop_gradient(self.data)
+        step = reframe.suited(data, point)
+        is_due = frame.is_identity & (reframe.extent(step) > reframe.WORTH_A_CHANGE)
+        return tree.where(is_due, (step, step.inward(data.product, point)), (frame, point))
+
+    def _unframed(self, answer: Answer) -> Point:
+        point, _, frame = answer
+        return point if frame is None else frame.outward(self.data.product, point)

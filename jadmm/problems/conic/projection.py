@@ -148,6 +148,23 @@ class Product:
         row = self.order - self.cones.zero
         return (row >= 0) & (row < self.cones.nonnegative)
 
+    def is_row_of(self, kind: str, index: int) -> np.ndarray:
+        """Which rows have this index in a cone of this kind, of those with several rows."""
+        marks = [np.zeros(group.rows.shape, bool) for group in self.groups]
+        for group, mark in zip(self.groups, marks, strict=True):
+            if group.kind == kind and len(mark) > 1:
+                mark[index] = True
+        return np.concatenate([mark.ravel() for mark in marks])
+
+    @property
+    def partners(self) -> np.ndarray:
+        """The row that each is mixed with by a change of `frame`, or else the row itself."""
+        partners = np.arange(self.cones.rows, dtype=np.int32)
+        for kind in ("second_order", "exponential"):
+            first, second = self.is_row_of(kind, 0), self.is_row_of(kind, 1)
+            partners[first], partners[second] = partners[second], partners[first]
+        return partners
+
     def split(self, v: jax.Array, mu: jax.Array | None = None) -> Split:
         """Moreau's decomposition of v, or with mu a smooth one. It is not to be differentiated."""
         pairs = zip(self.groups, self.apart(v), strict=True)

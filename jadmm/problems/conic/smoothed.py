@@ -16,6 +16,7 @@ from jadmm.linalg import tree
 from jadmm.problems.conic import derivative, newton
 from jadmm.problems.conic.certificate import largest
 from jadmm.problems.conic.data import Data, Point
+from jadmm.problems.conic.frame import Frame
 
 # A slack or a multiplier about doubles in a step, so this many cross the dtype's whole range.
 _STEPS = 60
@@ -33,12 +34,15 @@ class _Trial(NamedTuple):
     error: jax.Array
 
 
-def equation(data: Data, solution: Point, usable: jax.Array, mu: jax.Array) -> Equation:
+def equation(
+    data: Data, frame: Frame | None, solution: Point, usable: jax.Array, mu: jax.Array
+) -> Equation:
     """The derivative's equation at the barrier problem's minimiser, which is NaN if it has none."""
     # A row that is no bound becomes 0 ≤ 1, since no multiplier is zero here.
     data = data.replace(A=data.A.scaled((~data.absent).astype(mu.dtype), jnp.ones_like(data.q)))
-    fixed, mu = lax.stop_gradient(data), mu / data.cost
-    return derivative.equation(data, _minimiser(fixed, solution, usable, mu), usable, mu)
+    fixed = lax.stop_gradient(data if frame is None else frame.program(data))
+    mu = mu / fixed.cost
+    return derivative.equation(data, frame, _minimiser(fixed, solution, usable, mu), usable, mu)
 
 
 def _minimiser(data: Data, solution: Point, usable: jax.Array, mu: jax.Array) -> Point:

@@ -38,6 +38,8 @@ class Tables(NamedTuple):
         P_slots: The slot of P that each of that system's values of P is.
         terms: For each of B's values but those of t, the two that it is the product of: a value of
             F, and a slot of A.
+        partners: For each slot of A, that of the same column in its row's partner. Two partners
+            are stored with the same columns.
     """
 
     P: Pattern
@@ -46,6 +48,7 @@ class Tables(NamedTuple):
     system: sparse_system.Tables
     P_slots: jax.Array
     terms: Pair
+    partners: jax.Array
 
     def matrices(self, P: jax.Array | None, A: jax.Array, m: int) -> tuple[Matrix | None, Matrix]:
         """P's symmetric part, and A with its rows in the solver's order, from their values."""
@@ -73,7 +76,9 @@ def analyse(P: Places, A: Places, limit: int, cones: Cones) -> Analysis | None:
     P_pattern, (P_rows, P_columns, P_slots) = symmetric_pattern(P)
     given, rows, columns = A.coordinates
     ordered = np.argsort(product.order)[rows]
-    A_pattern, (A_rows, A_columns, A_slots) = Pattern.of((m, n), given, ordered, columns)
+    A_pattern, (A_rows, A_columns, A_slots), partners = _paired(
+        (m, n), given, ordered, columns, product.partners
+    )
     (F_rows, F_columns), (t_rows, t_columns), extra = _places(product.groups)
 
     # Each value of F multiplies a whole row of A, whose entries are listed together.
@@ -90,8 +95,31 @@ def analyse(P: Places, A: Places, limit: int, cones: Cones) -> Analysis | None:
         return None
     F_pattern, _ = Pattern.of((m + extra, m), np.arange(len(F_rows)), F_rows, F_columns)
     terms = of_F.astype(np.int32), A_slots[of_A]
-    tables = Tables(P_pattern, A_pattern, F_pattern, system.tables, P_slots, terms)  # type: ignore[arg-type]
+    tables = Tables(P_pattern, A_pattern, F_pattern, system.tables, P_slots, terms, partners)  # type: ignore[arg-type]
     return Analysis(tables, system.work).on_device()
+
+
+def _paired(
+    shape: tuple[int, int],
+    given: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    partners: np.ndarray,
+) -> tuple[Pattern, tuple[np.ndarray, ...], np.ndarray]:
+    """`Pattern.of`, with a zero wherever only a row's partner has an entry. Then `Tables.partners`."""
+    n = shape[1]
+    partners = partners.astype(int)
+    missing = np.setdiff1d(partners[rows] * n + columns, rows * n + columns)
+    given = np.append(given, np.full(len(missing), -1))
+    rows, columns = np.append(rows, missing // n), np.append(columns, missing % n)
+    pattern, (rows, columns, slots) = Pattern.of(shape, given, rows, columns)
+    others = slots[np.searchsorted(rows * n + columns, partners[rows] * n + columns)]
+    padding = np.argmax(pattern.slots == len(slots))
+    return (
+        pattern,
+        (rows, columns, slots),
+        np.append(others, padding)[pattern.slots].astype(np.int32),
+    )
 
 
 def _places(groups: Sequence[Group]) -> tuple[np.ndarray, np.ndarray, int]:
