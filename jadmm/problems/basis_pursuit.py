@@ -12,12 +12,12 @@ from jadmm.driver import Advance, Cases, Certificate, Error, Phase, Report, posi
 from jadmm.inputs import Options
 from jadmm.linalg import lapack, precise, select, tree
 from jadmm.linalg.products import matmul, matvec, rmatvec
+from jadmm.methods.base.scaling import column_norms
 from jadmm.phases.admm import RELAXATION, Admm, SplitState
 from jadmm.problems import embedding, shapes
 from jadmm.problems.penalised import finish, solve, with_keywords
 from jadmm.problems.penalised.basis import Basis, graded
 from jadmm.problems.penalised.problem import Penalised
-from jadmm.problems.penalised.scaling import column_norms
 from jadmm.problems.penalised.terms import Point
 from jadmm.problems.small_penalty import SmallPenalty
 from jadmm.problems.splitting import MAX_ITER

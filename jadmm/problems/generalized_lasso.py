@@ -11,11 +11,11 @@ from jadmm.driver import Argument, Homogeneity
 from jadmm.linalg import tree
 from jadmm.linalg.pencil import Pencil
 from jadmm.linalg.products import matmul, matvec
+from jadmm.methods.base.scaling import column_norms, constant
 from jadmm.phases.admm import RELAXATION
 from jadmm.problems import shapes
 from jadmm.problems.penalised import solve, with_keywords
 from jadmm.problems.penalised.regression import RESOLVED, LeastSquares
-from jadmm.problems.penalised.scaling import column_norms, constant
 from jadmm.problems.penalised.table import Table
 from jadmm.problems.splitting import MAX_ITER
 from jadmm.solution import Solution

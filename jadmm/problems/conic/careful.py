@@ -13,8 +13,8 @@ from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
 from jadmm.linalg import tree
 from jadmm.linalg.products import dot
-from jadmm.phases import multipliers
-from jadmm.phases.multipliers import Iterate
+from jadmm.methods.base import multipliers
+from jadmm.methods.base.multipliers import Iterate
 from jadmm.problems.conic import excess, newton, reframe
 from jadmm.problems.conic.certificate import Answer, largest, ray_slack, relative_tolerance
 from jadmm.problems.conic.data import FAR, Data, Point

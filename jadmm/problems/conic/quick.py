@@ -11,7 +11,8 @@ from jadmm.driver import Advance, Phase
 from jadmm.inputs import Options
 from jadmm.linalg import lapack
 from jadmm.linalg.products import matmul, matvec, rmatvec
-from jadmm.phases import admm, multipliers
+from jadmm.methods.base import multipliers
+from jadmm.phases import admm
 from jadmm.phases.admm import SplitState
 from jadmm.problems.conic import excess, newton
 from jadmm.problems.conic.barriers import centres

@@ -19,9 +19,9 @@ from jax import lax
 from jadmm.driver import Equation, Report
 from jadmm.driver.equation import batched_like
 from jadmm.linalg.products import matvec, rmatvec
+from jadmm.methods.base.scaling import whitener
+from jadmm.methods.base.systems import as_matrix
 from jadmm.phases.admm import SplitState
-from jadmm.problems.penalised.scaling import whitener
-from jadmm.problems.penalised.systems import as_matrix
 from jadmm.problems.penalised.terms import Terms
 
 _Outputs = Callable[[SplitState], Report]

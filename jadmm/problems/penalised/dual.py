@@ -14,9 +14,9 @@ from jax.tree_util import Partial
 from jadmm import loop
 from jadmm.driver import Advance, Phase
 from jadmm.linalg.products import dot, matvec, rmatvec
-from jadmm.phases import multipliers
+from jadmm.methods.base import multipliers
+from jadmm.methods.base.multipliers import Iterate
 from jadmm.phases.admm import SplitState
-from jadmm.phases.multipliers import Iterate
 from jadmm.problems.penalised.regression import LeastSquares
 from jadmm.problems.penalised.terms import Point, Terms
 from jadmm.prox.numerics import root

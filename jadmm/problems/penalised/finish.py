@@ -11,10 +11,9 @@ from jadmm import loop
 from jadmm.driver import Advance, Certificate, Error, Phase, Watch
 from jadmm.inputs import Options
 from jadmm.linalg import tree
-from jadmm.phases import multipliers
+from jadmm.methods.base import multipliers, systems
+from jadmm.methods.base.multipliers import Iterate
 from jadmm.phases.admm import SplitState
-from jadmm.phases.multipliers import Iterate
-from jadmm.problems.penalised import systems
 from jadmm.problems.penalised.fit import Fit
 from jadmm.problems.penalised.problem import Penalised
 from jadmm.problems.penalised.rebased import Rebased

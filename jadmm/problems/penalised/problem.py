@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from jadmm.driver import Cases, Certificate, Equation, Error, Phase, Report
 from jadmm.inputs import Options
+from jadmm.methods.base import systems
 from jadmm.phases.admm import Admm, SplitState, matched_rho
-from jadmm.problems.penalised import derivative, systems
+from jadmm.problems.penalised import derivative
 from jadmm.problems.penalised.terms import Point, Terms, in_user_units
 from jadmm.problems.splitting import SplitProblem
 

@@ -12,11 +12,11 @@ from jadmm.linalg import tree
 from jadmm.linalg.factor import RidgeFactor
 from jadmm.linalg.pencil import Pencil
 from jadmm.linalg.products import matvec, rmatvec, total
+from jadmm.methods.base.systems import as_matrix
 from jadmm.phases.admm import SplitState
 from jadmm.problems import shapes
 from jadmm.problems.penalised import finish
 from jadmm.problems.penalised.fit import Fit
-from jadmm.problems.penalised.systems import as_matrix
 from jadmm.problems.penalised.table import Table, reported
 from jadmm.problems.penalised.terms import Point
 from jadmm.prox.numerics import product, quotient

@@ -11,8 +11,8 @@ from jax import lax
 from jadmm.driver import positive_or_one
 from jadmm.linalg.precise import power_of_two
 from jadmm.linalg.products import matmul, matvec
+from jadmm.methods.base.scaling import column_norms, constant
 from jadmm.problems.intercept import Fitted, Origin, weighted_mean
-from jadmm.problems.penalised.scaling import column_norms, constant
 from jadmm.problems.row_weights import masked, tamed
 from jadmm.pytree import Module, static
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from jadmm.driver import Error
 from jadmm.linalg import tree
+from jadmm.methods.base import systems
+from jadmm.methods.base.multipliers import Iterate
 from jadmm.phases.admm import SplitState
-from jadmm.phases.multipliers import Iterate
-from jadmm.problems.penalised import systems
 from jadmm.prox.numerics import length
 from jadmm.pytree import Module
 

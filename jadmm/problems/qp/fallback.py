@@ -23,8 +23,8 @@ from jadmm.linalg import tree
 from jadmm.linalg.products import everywhere
 from jadmm.linalg.sparse import ldl
 from jadmm.linalg.systems import DenseSystem
-from jadmm.phases import multipliers
-from jadmm.phases.multipliers import Iterate
+from jadmm.methods.base import multipliers
+from jadmm.methods.base.multipliers import Iterate
 from jadmm.phases.program import Program
 from jadmm.problems.qp import excess, newton, rays, rebased
 from jadmm.problems.qp.certificate import FLOOR, Point, bounded, certify

@@ -15,8 +15,9 @@ from jadmm import loop
 from jadmm.linalg import tree
 from jadmm.linalg.products import everywhere
 from jadmm.linalg.systems import SparseSystem
-from jadmm.phases import interior_point, multipliers, polish
-from jadmm.phases.multipliers import Iterate
+from jadmm.methods.base import multipliers
+from jadmm.methods.base.multipliers import Iterate
+from jadmm.phases import interior_point, polish
 from jadmm.phases.program import Program
 from jadmm.problems.qp.state import INTERIOR_AGE, MULTIPLIERS_AGE, POLISH_AGE, REBASED_AGE
 from jadmm.transforms.batching import only_if

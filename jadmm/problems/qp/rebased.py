@@ -19,8 +19,9 @@ from jadmm.linalg.matrices import DenseMatrix, Matrix
 from jadmm.linalg.precise import Double, power_of_two
 from jadmm.linalg.products import dot, largest, matmul, matvec
 from jadmm.linalg.systems import DenseSystem, Pair
-from jadmm.phases import multipliers, polish
-from jadmm.phases.multipliers import Iterate
+from jadmm.methods.base import multipliers
+from jadmm.methods.base.multipliers import Iterate
+from jadmm.phases import polish
 from jadmm.phases.program import Program
 from jadmm.problems.qp import rounding
 
