@@ -148,7 +148,7 @@ def objective(name, data, x, free=0):
     return float(((fit - b) ** 2).sum() / 2 + rest[0] * norm)
 
 
-def _basis(M):
+def basis(M):
     """A T for which MT is orthonormal, without the directions that M sends to zero."""
     norms = np.linalg.norm(M, axis=0)
     T = np.diag(1 / np.where(norms > 0, norms, 1))
@@ -157,7 +157,7 @@ def _basis(M):
     return T @ (Vt[kept].T / values[kept])
 
 
-def _times(M, T):
+def times(M, T):
     return (M.astype(_LONG) @ T.astype(_LONG)).astype(float)
 
 
@@ -188,8 +188,8 @@ def _improved(name, data, x, free):
         wrong = np.exp(-np.logaddexp(0, b * fit)).astype(float)
         root = np.sqrt(np.maximum(wrong * (1 - wrong), 1e-40))
         A, pull = root[:, None] * A, -b * wrong / root
-    T = _basis(np.vstack([A / size**0.5, D]))
-    AT, DT, centre = _times(A, T) / size**0.5, _times(D, T), centre.astype(float)
+    T = basis(np.vstack([A / size**0.5, D]))
+    AT, DT, centre = times(A, T) / size**0.5, times(D, T), centre.astype(float)
     sets = groups(n - free) if name == "group_lasso" else [[row] for row in range(len(D))]
     bounds = np.eye(len(sets))
     blocks = [
@@ -203,8 +203,8 @@ def _improved(name, data, x, free):
 
 
 def _pursued(A, b):
-    T = _basis(A.T)
-    rows, target = _times(T.T, A), _times(T.T, b)
+    T = basis(A.T)
+    rows, target = times(T.T, A), times(T.T, b)
     unit, n = np.linalg.norm(target) or 1.0, A.shape[1]
     blocks = [(np.hstack([rows, -rows]), target / unit), (-np.eye(2 * n), np.zeros(2 * n))]
     cones = [clarabel.ZeroConeT(len(rows)), clarabel.NonnegativeConeT(2 * n)]

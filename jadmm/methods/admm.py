@@ -1,7 +1,7 @@
 """The alternating direction method of multipliers."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.linalg.maps import Dense, Sign, as_map
+from jadmm.methods.base.admm_state import ADMMState, Sizes, with_rho
 from jadmm.methods.base.constraint import as_data, checked_start, first_z, shapes, spread
 from jadmm.methods.base.excess import Terms
+from jadmm.methods.base.graph.method import GraphForm, suits
 from jadmm.methods.base.keywords import with_common_keywords
 from jadmm.methods.base.method import (
     Method,
@@ -34,26 +36,6 @@ from jadmm.solution import Solution
 # spiral, and it would make them up to three times slower.
 _CURVED_RELAXATION, _FLAT_RELAXATION = 1.8, 1.0
 _EXACT = {Way.PROX, Way.FACTOR}
-
-
-class Sizes(NamedTuple):
-    """‖A‖, ‖B‖, the `pull_at_zero` of f and g, and whether both maps are valid."""
-
-    A: Any = 1
-    B: Any = 1
-    f: Any = None
-    g: Any = None
-    valid: Any = True
-
-
-class ADMMState(NamedTuple):
-    """The iterates of scaled ADMM. The multiplier is y = rho·u."""
-
-    x: Any
-    z: Any
-    u: Any
-    rho: jax.Array
-    sizes: Sizes | None = None
 
 
 class ADMM(Method):
@@ -273,11 +255,6 @@ def _is_curved(f: Function) -> bool:
     return f.curvature() is not None or f.offers(Iterative)
 
 
-def with_rho(state: ADMMState, rho: jax.Array) -> ADMMState:
-    """The state at a new rho, with the same multiplier."""
-    return state._replace(u=tree.scale(state.rho / rho, state.u), rho=rho)
-
-
 @with_common_keywords
 def admm(
     f: Function,
@@ -300,7 +277,9 @@ def admm(
     """Minimise f(x) + g(z) subject to Ax + Bz = c, for one instance.
 
     An update is exact where its map is a scalar, a linear solve where its function is quadratic,
-    a warm-started inner iteration for `prox.Smooth`, and linearised otherwise.
+    a warm-started inner iteration for `prox.Smooth`, and linearised otherwise. A penalty on x
+    plus a loss of Ax − c, with a dense A, is solved in graph form, which takes A's columns in any
+    units. Giving `rho`, `atol` or `relaxation` turns that off.
 
     Args:
         f: A function of x from `jadmm.prox`.
@@ -321,7 +300,12 @@ def admm(
     options = inputs.options(
         atol=atol, rtol=rtol, max_iter=max_iter, rho=rho, relaxation=relaxation, history=history
     )
-    arguments = {"f": f, "g": g, "rho": options.rho, "relaxation": options.relaxation}
-    arguments |= {"A": as_map("A", A), "B": as_map("B", B, negative=True)}
-    arguments |= {"c": as_data("c", c), "z0": as_data("z0", z0)}
+    x0, A, B = inputs.point("x0", x0), as_map("A", A), as_map("B", B, negative=True)
+    arguments = {"f": f, "g": g, "A": A, "c": as_data("c", c), "z0": as_data("z0", z0)}
+    # These three options are those of the plain iteration, in the user's units.
+    if rho is None and atol is None and relaxation is None and suits(f, g, A, B, x0):
+        return solve(
+            GraphForm, arguments | {"is_matrix": x0.ndim == 2}, x0, options, warm_start, anderson
+        )
+    arguments |= {"B": B, "rho": options.rho, "relaxation": options.relaxation}
     return solve(ADMM, arguments, x0, options, warm_start, anderson)

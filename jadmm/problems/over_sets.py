@@ -11,12 +11,13 @@ from jadmm.linalg import tree
 from jadmm.phases.admm import SplitState
 from jadmm.problems.splitting import SplitProblem
 from jadmm.prox.function import Function, as_function
+from jadmm.prox.matrix_free import FunctionLeastSquares
 from jadmm.solution import Solution, Status
 
 _NOT_SETS = (
     *(prox.L1, prox.L2Norm, prox.SquaredL2, prox.ElasticNet, prox.GroupL2, prox.Nuclear),
     *(prox.LeastSquares, prox.Quadratic, prox.Linear, prox.Huber, prox.Hinge, prox.Logistic),
-    *(prox.NegLogDet, prox.MoreauEnvelope, prox.Smooth),
+    *(prox.NegLogDet, prox.MoreauEnvelope, prox.Smooth, prox.Pinball, FunctionLeastSquares),
 )
 
 

@@ -9,7 +9,7 @@ from jadmm.prox.entropy import Entropy
 from jadmm.prox.envelope import MoreauEnvelope
 from jadmm.prox.exponential import ExponentialCone
 from jadmm.prox.function import Custom, Function
-from jadmm.prox.losses import Hinge, Huber, Logistic
+from jadmm.prox.losses import Hinge, Huber, Logistic, Pinball
 from jadmm.prox.norms import GroupL2, L2Norm
 from jadmm.prox.penalties import L1, ElasticNet
 from jadmm.prox.power import PowerCone
@@ -48,6 +48,7 @@ __all__ = [
     "NonNegative",
     "Nuclear",
     "PSDCone",
+    "Pinball",
     "Point",
     "PowerCone",
     "Quadratic",

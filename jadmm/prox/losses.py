@@ -8,7 +8,7 @@ from jax import lax
 
 from jadmm.linalg import tree
 from jadmm.prox.boxes import clip
-from jadmm.prox.domains import outside_dual
+from jadmm.prox.domains import Homogeneous, outside_dual
 from jadmm.prox.function import (
     Function,
     as_point,
@@ -18,7 +18,7 @@ from jadmm.prox.function import (
     non_negative,
 )
 from jadmm.prox.modulus import of_modulus
-from jadmm.prox.numerics import nonzero, with_rule
+from jadmm.prox.numerics import nonzero, weighted, with_rule
 
 # The first guess is within 1.3 of the root, from where six steps reach the last digit of float64.
 _NEWTON_STEPS = 7
@@ -81,6 +81,42 @@ class Hinge(Function):
 
     def nearest_dual(self, y: Any) -> Any:
         return entrywise(lambda y: clip(y, -1, 0), y)
+
+
+class Pinball(Homogeneous):
+    """f(x) = Σ weightᵢ·max(τ·xᵢ, (τ−1)·xᵢ), for a `quantile` τ in [0, 1]. Both broadcast to x.
+
+    Of the residuals b − Ax, it is least where Ax is the τ-quantile of b.
+    """
+
+    quantile: Any
+    weight: Any = 1.0
+
+    def __call__(self, x: Any) -> jax.Array:
+        def value(x: jax.Array, tau: jax.Array, weight: jax.Array) -> jax.Array:
+            return weighted(weight, jnp.where(x < 0, tau - 1, tau) * x)
+
+        return tree.total(entrywise(value, x, self.quantile, self.weight))
+
+    def prox(self, v: Any, step: Any) -> Any:
+        def shrink(v: jax.Array, tau: jax.Array, weight: jax.Array, step: jax.Array) -> jax.Array:
+            low, high = weighted(weight, step * (tau - 1)), weighted(weight, step * tau)
+            return jnp.where((low < v) & (v < high), 0, v - jnp.where(v <= low, low, high))
+
+        return entrywise(shrink, v, self.quantile, self.weight, step)
+
+    def nearest_dual(self, y: Any) -> Any:
+        def clipped(y: jax.Array, tau: jax.Array, weight: jax.Array) -> jax.Array:
+            return clip(y, weighted(weight, tau - 1), weighted(weight, tau))
+
+        return entrywise(clipped, y, self.quantile, self.weight)
+
+    def check(self, x: Any) -> None:
+        check_entrywise(self, x, "quantile", "weight")
+
+    def valid(self) -> jax.Array:
+        rest = jax.tree.map(lambda tau: 1 - jnp.asarray(tau), self.quantile)
+        return non_negative(self.quantile, rest, self.weight)
 
 
 class Logistic(Function):

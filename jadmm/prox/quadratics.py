@@ -16,6 +16,7 @@ from jadmm.prox.dense import DenseQuadratic, by_column, filtered
 from jadmm.prox.eigen import eigh, svd, symmetric_part
 from jadmm.prox.function import as_point, like
 from jadmm.prox.gaps import Fit, Gap, RoughFit, as_columns, factors, spectrum_of
+from jadmm.prox.matrix_free import FunctionLeastSquares
 from jadmm.prox.numerics import largest, reciprocal, with_rule
 
 # A negative eigenvalue within this share of the largest is taken for rounding.
@@ -134,10 +135,18 @@ class LeastSquares(DenseQuadratic):
     """f(x) = ½‖Ax−b‖², for A of shape (m, n), and b and x of shapes (m,) and (n,).
 
     With b of shape (m, k), x has shape (n, k) and the norm is Frobenius's.
+
+    A may instead be a linear function, or a ``jax.tree_util.Partial`` of one, from an x of any
+    shape to b's. Its values and b may then be complex, and the prox runs conjugate gradients.
     """
 
     A: Any
     b: Any
+
+    def __new__(cls, A: Any = None, b: Any = None, *others: Any, **named: Any) -> Any:
+        if cls is LeastSquares and callable(A):
+            return FunctionLeastSquares(A, b)
+        return super().__new__(cls)
 
     def __call__(self, x: Any) -> jax.Array:
         return jnp.sum(self._misfit(as_point(x)) ** 2) / 2

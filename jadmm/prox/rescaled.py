@@ -7,12 +7,12 @@ from jadmm.prox.boxes import Box, NonNegative, Point
 from jadmm.prox.calculus import Scaled, Shifted, Wrapper
 from jadmm.prox.diagonal import Linear, SquaredL2, Zero
 from jadmm.prox.function import Function, like
-from jadmm.prox.losses import Hinge, Huber, Logistic
+from jadmm.prox.losses import Hinge, Huber, Logistic, Pinball
 from jadmm.prox.penalties import L1, ElasticNet
 from jadmm.prox.quadratics import LeastSquares, Quadratic
 
 # These take a step for each entry. A subclass might not, so types must match exactly.
-_LOSSES = (SquaredL2, Linear, Zero, Huber, Hinge, Logistic)
+_LOSSES = (SquaredL2, Linear, Zero, Huber, Hinge, Logistic, Pinball)
 _ENTRYWISE = (*_LOSSES, L1, ElasticNet, Box, NonNegative, Point)
 
 
@@ -21,6 +21,13 @@ def can_rescale(f: Function) -> bool:
     if type(f) is Scaled or type(f) is Shifted:
         return can_rescale(f.f)
     return type(f) in (LeastSquares, Quadratic, *_ENTRYWISE)
+
+
+def is_entrywise(f: Function) -> bool:
+    """Whether f's prox takes a step for each entry."""
+    if type(f) is Scaled or type(f) is Shifted:
+        return is_entrywise(f.f)
+    return type(f) in _ENTRYWISE
 
 
 def hessian_diagonal(f: Function, x: jax.Array) -> jax.Array | None:

@@ -11,9 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jadmm import implicit
 from jadmm.linalg import tree
 from jadmm.prox import lbfgs
+from jadmm.prox.bound_function import with_data
 from jadmm.prox.function import Function, as_point, entries, like
 from jadmm.prox.numerics import largest, nonzero
-from jadmm.pytree import static
 
 
 class Smooth(Function):
@@ -21,15 +21,17 @@ class Smooth(Function):
 
     Args:
         fun: Maps an array or a pytree to a scalar. It may close over arrays, and the prox and
-            solutions are differentiable in them. A new function object compiles again.
+            solutions are differentiable in them. A new function object compiles again. The arrays
+            in a ``jax.tree_util.Partial(fn, *arrays)`` are instead the function's data: new ones
+            compile nothing, and they may be batched by `jax.vmap` and sharded.
     """
 
-    fun: Callable[[Any], Any] = static()
+    fun: Callable[[Any], Any]
 
     def __init__(self, fun: Callable[[Any], Any]):
         if not callable(fun):
             raise TypeError(f"Smooth takes a function of x, not a {type(fun).__name__}.")
-        vars(self).update(fun=fun)
+        vars(self).update(fun=with_data(fun))
 
     def __call__(self, x: Any) -> jax.Array:
         x = as_point(x)

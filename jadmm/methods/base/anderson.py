@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jadmm.linalg import tree
 from jadmm.linalg.lapack import cholesky, cholesky_solve
 from jadmm.linalg.products import matmul, matvec, rmatvec
-from jadmm.methods.base.excess import Terms
+from jadmm.methods.base.excess import Estimate, Terms
 from jadmm.methods.base.method import Method, Report, Residuals
 from jadmm.prox.function import Function
 from jadmm.pytree import static
@@ -123,6 +123,9 @@ class Anderson(Method):
 
     def terms(self, before: AndersonState, after: AndersonState) -> list[Terms]:
         return self.method.terms(after.origin, after.inner)
+
+    def estimate(self, before: AndersonState | None, after: AndersonState) -> Estimate | None:
+        return self.method.estimate(None if before is None else after.origin, after.inner)
 
     def plain(self, state: AndersonState) -> tuple[Method, Any]:
         return self.method.plain(state.inner)

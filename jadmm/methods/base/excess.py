@@ -27,7 +27,7 @@ _FACTOR_SIZE = 2000
 # Gradient steps that clear a multiplier of the error along the steepest directions.
 _DESCENTS = 24
 _NORMS = (prox.L1, prox.L2Norm, prox.GroupL2)
-_FINITE = (*_NORMS, prox.ElasticNet, prox.Nuclear, prox.Hinge)
+_FINITE = (*_NORMS, prox.ElasticNet, prox.Nuclear, prox.Hinge, prox.Pinball)
 
 
 class Terms(NamedTuple):
@@ -79,7 +79,7 @@ def _confined(f: Function, way: Terms) -> Function:
     """A least-squares term that knows how far out a set lets the answer lie."""
     if not isinstance(f, FactoredLeastSquares) or way.at is not way.x:
         return f
-    g, x = _unwrapped(way.g, Entrywise), way.x
+    g, x = unwrapped(way.g, Entrywise), way.x
     if isinstance(g, prox.NonNegative):
         # The answer's fit is no longer than b, which bounds it if every column leans towards b.
         zero = tree.zeros_like(x)
@@ -132,7 +132,7 @@ def _from_the_gradient(f: Any, g: Function, x: chex.ArrayTree) -> jax.Array:
     z, v = loop.repeat(_DESCENTS, descend, (x, x))
     y = g.conjugate_prox(v, rho)
     excess = f.gap(x, y).excess + g(x) - g(z) - tree.vdot(y, tree.sub(x, z))
-    if not isinstance(_unwrapped(g, prox.Scaled, Entrywise), _NORMS):
+    if not isinstance(unwrapped(g, prox.Scaled, Entrywise), _NORMS):
         return excess
     # A multiple of the gradient lies in a norm's dual ball, and its gap needs no small curvature.
     given, inside = entries(slope), entries(g.conjugate_prox(slope, rho))
@@ -145,7 +145,7 @@ def _estimate(terms: Terms, start: bool) -> Estimate:
     f, x, pull, g, at, touch = terms
     z, y = touch or (at, None)
     # Off its prox's output, a function with a constraint is left to the primal residual.
-    known = g.has_value() and (touch is None or _is_finite(g))
+    known = g.has_value() and (touch is None or is_finite(g))
     zero = jnp.zeros((), tree.dtype(x))
     rest = g(at) if known and (start or not isinstance(g, Set)) else zero
     if not f.offers(HasGap):
@@ -159,10 +159,12 @@ def _estimate(terms: Terms, start: bool) -> Estimate:
     return Estimate(value + rest if known else None, excess, size, rounding)
 
 
-def _is_finite(g: Function) -> bool:
-    inner = _unwrapped(g, prox.Scaled, prox.Shifted, Entrywise)
+def is_finite(g: Function) -> bool:
+    """Whether g is known to have no constraint."""
+    inner = unwrapped(g, prox.Scaled, prox.Shifted, Entrywise)
     return isinstance(inner, _FINITE) or g.offers(prox.Differentiable)
 
 
-def _unwrapped(g: Any, *wrappers: type) -> Function:
-    return _unwrapped(g.f, *wrappers) if issubclass(type(g), wrappers) else g
+def unwrapped(g: Any, *wrappers: type) -> Function:
+    """The function inside any of these wrappers."""
+    return unwrapped(g.f, *wrappers) if issubclass(type(g), wrappers) else g

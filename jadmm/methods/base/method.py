@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from jadmm.driver import Report
 from jadmm.linalg import tree
-from jadmm.methods.base.excess import Terms
+from jadmm.methods.base import newton
+from jadmm.methods.base.excess import Estimate, Terms
 from jadmm.prox.function import Function, as_function
 from jadmm.pytree import Module
 
@@ -38,6 +39,7 @@ class Residuals(NamedTuple):
             better guide than the ratio of its residuals.
         moves: How far y and x moved, in the units of `primal` and of `dual`, if the residuals
             themselves do not show it.
+        reported: The two residuals in the user's units, if those above are in others.
     """
 
     primal: jax.Array
@@ -53,6 +55,7 @@ class Residuals(NamedTuple):
     dual_terms: Any = 0.0
     imbalance: Any = None
     moves: Any = None
+    reported: Any = None
 
 
 class Method(Module):
@@ -116,6 +119,10 @@ class Method(Module):
         """Ways to write the objective at `after`'s answer, from which its error is bounded."""
         return []
 
+    def estimate(self, before: Any, after: Any) -> Estimate | None:
+        """That bound, if the method has its own in place of `terms`. A start has no `before`."""
+        return None
+
     def plain(self, state: Any) -> tuple["Method", Any]:
         """A method and state with this solution, whose step is exact and can be differentiated."""
         return self, state
@@ -145,6 +152,14 @@ class Method(Module):
     def from_unknowns(self, state: Any, unknowns: Any) -> Any:
         """The state that has these `unknowns`."""
         return self.at(state, unknowns)
+
+    def newton_size(self, state: Any) -> int:
+        """The size of a Newton step's system, or 0 if the method is to take no such steps."""
+        return newton.size(self, state)
+
+    def leap(self, state: Any) -> tuple[Any, jax.Array]:
+        """The state after Newton's method, and whether it has moved."""
+        return newton.leap(self, state)
 
     def units(self, state: Any) -> dict[str, Any]:
         """Factors for those iterates that need one to share the units of the rest."""

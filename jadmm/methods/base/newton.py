@@ -4,6 +4,8 @@ Where the proxes are piecewise linear, the plain steps creep along a line to the
 piece that they are in. The Newton step goes there at once, or to just inside the next piece.
 """
 
+from typing import Any
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,6 @@ from jax.flatten_util import ravel_pytree
 from jadmm import loop, prox
 from jadmm.linalg import lapack, tree
 from jadmm.linalg.maps import Operator
-from jadmm.methods.base.method import Method
 from jadmm.pytree import Module
 
 # Beyond this many unknowns, a factorisation costs as much as thousands of steps.
@@ -34,13 +35,13 @@ def is_known(value: object) -> bool:
     return all(is_known(n) if isinstance(n, Module) else not callable(n) for n in nodes)
 
 
-def size(method: Method, state: chex.ArrayTree) -> int:
+def size(method: Any, state: chex.ArrayTree) -> int:
     """The number of unknowns, or 0 if the method is to take no Newton steps."""
     count = tree.size(method.unknowns(state)) if is_known(method) else 0
     return count if count <= _MOST_UNKNOWNS else 0
 
 
-def leap(method: Method, state: chex.ArrayTree) -> tuple[chex.ArrayTree, jax.Array]:
+def leap(method: Any, state: chex.ArrayTree) -> tuple[chex.ArrayTree, jax.Array]:
     """The state as far along the step as the residual allows, and whether it has moved."""
     w, unravel = ravel_pytree(method.unknowns(state))
     eps, eye = jnp.finfo(w.dtype).eps, jnp.eye(len(w), dtype=w.dtype)

@@ -11,9 +11,9 @@ from jadmm import driver, inputs
 from jadmm.driver import Argument, Certificate, Equation, Report
 from jadmm.linalg import tree
 from jadmm.methods.base.anderson import MEMORY, Anderson, without_memory
-from jadmm.methods.base.excess import choose, estimate
+from jadmm.methods.base.excess import choose
 from jadmm.methods.base.method import Method
-from jadmm.methods.base.steps import Steps
+from jadmm.methods.base.steps import Steps, first_value
 from jadmm.methods.base.units import converted, in_even_units
 from jadmm.pytree import as_leaf
 from jadmm.solution import Solution, Status
@@ -112,7 +112,7 @@ class MethodProblem(driver.Problem):
         )
         value = None if options.recorded is None else self.method.report(state).objective
         measures = value, unknown, unknown, None
-        merit = estimate(self.curved, self.method.terms(state, state), start=True).value
+        merit = first_value(self.method, self.curved, state)
         merit = unknown if merit is None else merit
         return Certificate(without_memory(state), *measures, merit=merit, proofs=faults)
 

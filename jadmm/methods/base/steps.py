@@ -10,7 +10,7 @@ from jadmm import loop
 from jadmm.driver import Advance, Certificate, Phase, Watch
 from jadmm.inputs import Options
 from jadmm.linalg import tree
-from jadmm.methods.base import newton
+from jadmm.methods.base import operators
 from jadmm.methods.base.anderson import without_memory
 from jadmm.methods.base.excess import estimate
 from jadmm.methods.base.method import Method, imbalance
@@ -25,6 +25,12 @@ _WINDOW, _ADAPT_UNTIL = 1 / 6, 4000
 _CONFIRMATIONS = 16
 # A Newton step costs about a plain one for each unknown. The first waits for twice that, and this.
 _NEWTON_AFTER = 16
+
+
+def first_value(method: Method, curved: list, state: chex.ArrayTree) -> jax.Array | None:
+    """The objective at a start, if it is known."""
+    own = method.estimate(None, state)
+    return (own or estimate(curved, method.terms(state, state), start=True)).value
 
 
 class _Run(NamedTuple):
@@ -52,8 +58,8 @@ class Steps(Phase):
         self.zero = jnp.zeros((), dtype)
 
     def prepared(self, state: chex.ArrayTree, best: chex.ArrayTree, needed: jax.Array) -> Self:
-        first = estimate(self.curved, self.method.terms(state, state), start=True).value
-        unknowns = newton.size(self.method, state) if self.options.rho is None else 0
+        first = first_value(self.method, self.curved, state)
+        unknowns = self.method.newton_size(state) if self.options.rho is None else 0
         return self.replace(first=first, unknowns=unknowns)
 
     def enter(self, state: chex.ArrayTree, best: chex.ArrayTree) -> _Run:
@@ -65,7 +71,7 @@ class Steps(Phase):
         method, options = self.method, self.options
         before, state = turn.last_two(method.step, run.state)
         r = method.residuals(before, state)
-        bound = estimate(self.curved, method.terms(before, state))
+        bound = method.estimate(before, state) or estimate(self.curved, method.terms(before, state))
         pieces, late = method.pieces(state), turn.iterations > _ADAPT_UNTIL
         errors, excess, seen = weigh(r, bound, run.seen, pieces, late, options, self.rtol)
         suspected = jnp.where(method.infeasible(before, state), run.suspected + 1, 0)
@@ -77,7 +83,7 @@ class Steps(Phase):
             (suspected >= _CONFIRMATIONS, Status.PRIMAL_INFEASIBLE),
         )
         value = None if options.recorded is None else method.report(state).objective
-        measures = value, r.primal, r.dual, None
+        measures = value, *(r.reported or (r.primal, r.dual)), None
         merit = self.zero
         if bound.value is not None and self.first is not None:
             # Among points that are good enough, the objective's rounding must not choose.
@@ -98,6 +104,9 @@ class Steps(Phase):
         due = checks * self.burst >= _WINDOW * turn.iterations.astype(checks.dtype)
         due = (due & (turn.iterations <= _ADAPT_UNTIL)) | (watch.at_floor > 0)
         due &= turn.steps == self.burst
+        own = operators.own_pieces(self.method.pieces(state))
+        if own and self.options.rho is None and hasattr(state, "rho"):
+            due = loop.when(due, lambda _: operators.are_resolvents(own, 1 / state.rho), due)
         tuned = self.method.adapt(state, certificate.hint._replace(imbalance=evidence / checks))
         state, evidence, checks = tree.where(due, (tuned, 0, 0), (state, evidence, checks))
         seen = seen._replace(at_floor=watch.at_floor)
@@ -112,7 +121,7 @@ class Steps(Phase):
         due &= (run.suspected == 0) & (run.seen.at_floor == 0)
         state, moved = loop.when(
             due,
-            lambda pair: newton.leap(self.method, pair[0]),
+            lambda pair: self.method.leap(pair[0]),
             (run.state, due),
             cpu_width=64,
             scratch=4 * self.unknowns**2,

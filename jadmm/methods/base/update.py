@@ -67,7 +67,8 @@ class Update(NamedTuple):
     @property
     def way(self) -> Way:
         """The best that this pairing allows."""
-        if self.f.offers(Iterative) and self.f.offers(Differentiable):
+        is_linear_solve = self.f.offers(QuadraticForm) and self.A.gram() is None
+        if self.f.offers(Iterative) and self.f.offers(Differentiable) and not is_linear_solve:
             return Way.PROX if self.exact and self.A.gram() is not None else Way.INNER
         if self.A.gram() is not None:
             return Way.PROX
