@@ -120,13 +120,14 @@ def batch_shape(**batches: tuple[int, ...]) -> tuple[int, ...]:
         ) from None
 
 
-def check_rows(A: Any, b: Any, name: str = "b") -> None:
-    """Check that the last axis of b matches the rows of A."""
+def check_rows(A: Any, b: Any, name: str = "b", if_columns: str = "") -> None:
+    """Check that b's last axis matches A's rows. `if_columns` is further advice for a matrix b."""
     rows = A.shape[-2]
     if b.shape[-1] != rows:
         remedy = f"Give {name} one entry for each row."
         if len(b.shape) > 1 and b.shape[-2] == rows:
             remedy = f"For many right-hand sides, put them on the first axis: pass {name}.T."
+            remedy = f"{remedy} {if_columns}".strip()
         elif b.shape[-1] == A.shape[-1]:
             remedy = "If A has one column for each observation, pass A.T."
         raise ValueError(

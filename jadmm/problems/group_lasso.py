@@ -253,7 +253,11 @@ def group_lasso(
         `z` is each group's x in turn, and `dual` holds the matching subgradients.
     """
     A = shapes.any_matrix("A", A, complex_ok=True)
-    data = {"A": Argument(A, 2), "b": shapes.target(A, b, complex_ok=True)}
+    multi_task = (
+        "Each then chooses its own groups. For columns that share one choice of features, "
+        "see 'The multi-task lasso' in the manual's recipes."
+    )
+    data = {"A": Argument(A, 2), "b": shapes.target(A, b, complex_ok=True, if_columns=multi_task)}
     groups = _as_groups(groups, A.shape[-1])
     options = inputs.options(
         atol=atol,

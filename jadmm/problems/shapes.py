@@ -71,10 +71,12 @@ def system(A: Any, b: Any, name: str = "b", complex_ok: bool = False) -> dict[st
     return densified({"A": Argument(A, 2), name: target(A, b, name, complex_ok)})
 
 
-def target(A: Any, b: Any, name: str = "b", complex_ok: bool = False) -> Argument:
-    """A vector with an entry for each row of A."""
+def target(
+    A: Any, b: Any, name: str = "b", complex_ok: bool = False, if_columns: str = ""
+) -> Argument:
+    """A vector with an entry for each row of A. See `inputs.check_rows`."""
     b = inputs.as_array_or_sparse(name, b, 1, "(..., m)", complex_ok=complex_ok)
-    inputs.check_rows(A, b, name)
+    inputs.check_rows(A, b, name, if_columns)
     return Argument(inputs.as_dense(name, b) if inputs.is_sparse(b) else b, 1)
 
 

@@ -27,7 +27,11 @@ def posed(loss, table):
     """A, the responses and the penalty's weight, which leaves some coefficients nonzero."""
     A, b = table.A, table.b
     if loss == "poisson":
-        b = np.random.default_rng(len(A)).poisson(np.exp(1 + (b - b.mean()) / b.std())).astype(float)
+        b = (
+            np.random.default_rng(len(A))
+            .poisson(np.exp(1 + (b - b.mean()) / b.std()))
+            .astype(float)
+        )
         slope = 1 - b
     elif loss == "hinge":
         A, b, slope = table.labels[:, None] * A, 0 * b, np.ones_like(b)
@@ -45,7 +49,9 @@ def _poisson(counts, z):
 def solve(loss, A, b, weight, **options):
     penalty, x0 = prox.L1(weight), jnp.zeros(A.shape[1], A.dtype)
     if loss == "poisson":
-        return jadmm.admm(penalty, prox.Smooth(jax.tree_util.Partial(_poisson, b)), x0, A=A, **options)
+        return jadmm.admm(
+            penalty, prox.Smooth(jax.tree_util.Partial(_poisson, b)), x0, A=A, **options
+        )
     g = {"huber": prox.Huber(), "hinge": prox.Hinge(), "quantile": prox.Pinball(1 - QUANTILE)}[loss]
     return jadmm.admm(penalty, g, x0, A=A, c=b, **options)
 
@@ -92,7 +98,10 @@ def _batched(loss):
 
 def verdicts(loss, tables, dtype):
     """`raw_tables.verdict` for each, at 1e-3 of Clarabel's objective. Then the solution."""
-    data = [np.stack(parts).astype(dtype) for parts in zip(*(posed(loss, t) for t in tables), strict=True)]
+    data = [
+        np.stack(parts).astype(dtype)
+        for parts in zip(*(posed(loss, t) for t in tables), strict=True)
+    ]
     solution, found = _batched(loss)(*data), []
     for *one, x, status in zip(*data, np.asarray(solution.x), solution.status, strict=True):
         best, value, start = (objective(loss, *one, at) for at in (minimiser(loss, *one), x, 0 * x))

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import Partial
 
 import jadmm
 from jadmm import methods, prox
@@ -50,7 +51,16 @@ def main(name):
     solve = jax.jit(lambda fs: getattr(jadmm, name)(fs, g, x0))
     compiled = solve.lower(spread).compile()
     assert set(found := collectives(compiled)) == {"all-reduce"}, found
-    np.testing.assert_allclose(compiled(spread).check().x, solve(whole).check().x, atol=1e-4)
+    expected = solve(whole).check().x
+    np.testing.assert_allclose(compiled(spread).check().x, expected, atol=1e-4)
+
+    def block(A, b):
+        return prox.Smooth(Partial(lambda A, b, x: ((A @ x - b) ** 2).sum() / 2, A, b))
+
+    smooth = jax.device_put(jax.vmap(block)(A, b), by_block)
+    compiled = solve.lower(smooth).compile()
+    assert set(found := collectives(compiled)) == {"all-reduce"}, found
+    np.testing.assert_allclose(compiled(smooth).check().x, expected, atol=1e-3)
 
 
 if __name__ == "__main__":

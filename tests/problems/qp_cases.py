@@ -88,7 +88,7 @@ def lifted_optimum(problem):
     problem, n = problem.astype(float), np.sum(np.diag(problem.P) == 0)
     A, b, bounds = problem.A[:-n, :n], problem.lower[:-n], (problem.lower[-n:], problem.upper[-n:])
     if np.isinf(bounds).all():
-        Q, _ = np.linalg.qr(raw_tables._times(A, raw_tables._basis(A)))
+        Q, _ = np.linalg.qr(raw_tables.times(A, raw_tables.basis(A)))
         return ((b - Q @ (Q.T @ b)) ** 2).sum() / 2
     d, unit = np.linalg.norm(A, axis=0), np.linalg.norm(b)
     scaled = [side * d / unit for side in bounds]

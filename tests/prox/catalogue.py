@@ -92,6 +92,18 @@ CASES = [
         "C",
         **PAIR,
     ),
+    Case(
+        "Pinball",
+        prox.Pinball(0.8, W),
+        lambda x: W @ cp.maximum(0.8 * x, -0.2 * x),
+        "C",
+    ),
+    Case(
+        "LeastSquares of a function",
+        prox.LeastSquares(jnp.cumsum, C),
+        lambda x: half_square(cp.cumsum(x) - C),
+        "DQI",
+    ),
     Case("L2Norm", prox.L2Norm(1.5), lambda x: 1.5 * cp.norm(x), "C", **PAIR),
     Case("SquaredL2", prox.SquaredL2(W, C), lambda x: W @ cp.square(x - C) / 2, "DTCQ"),
     Case("ElasticNet", prox.ElasticNet(W, 2), lambda x: W @ cp.abs(x) + 2 * half_square(x), "TC"),

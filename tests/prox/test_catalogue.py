@@ -86,7 +86,7 @@ def observed(name, dtype=np.float64):
 
 
 def test_the_list_holds_every_public_function():
-    listed = {type(case.f).__name__ for case in CASES}
+    listed = {type(case.f).__name__ for case in CASES} - {"FunctionLeastSquares"}
     bases = {"Function"} | {protocol.__name__ for protocol in PROTOCOLS.values()}
     assert listed == set(prox.__all__) - bases
 

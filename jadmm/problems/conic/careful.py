@@ -10,12 +10,13 @@ from jax import lax
 
 from jadmm import loop
 from jadmm.driver import Advance, Certificate, Phase, Watch
+from jadmm.driver.certificate import coarsest
 from jadmm.inputs import Options
 from jadmm.linalg import tree
-from jadmm.linalg.products import dot
+from jadmm.linalg.products import dot, everywhere
 from jadmm.methods.base import multipliers
 from jadmm.methods.base.multipliers import Iterate
-from jadmm.problems.conic import excess, newton, reframe
+from jadmm.problems.conic import excess, newton, reframe, scales
 from jadmm.problems.conic.certificate import Answer, largest, ray_slack, relative_tolerance
 from jadmm.problems.conic.data import FAR, Data, Point
 from jadmm.problems.conic.frame import Frame
@@ -103,8 +104,8 @@ class Careful(Phase):
 
         limit = jnp.where(search.has_ray, 0, jnp.minimum(allowed - steps, newton.STEPS))
         point, more = newton.finish(data, point, newton.balance(point), rtol, limit)
-        found = excess.checked(data, point, self.options, turn.live)
-        found = search.concluded(_framed(found, last.frame, last.changes > 0))
+        found = excess.checked(data, point, self.options, turn.live, is_far=last.changes > 0)
+        found = search.concluded(_framed(data, found, last.frame, last.changes > 0, rtol))
         step = reframe.suited(data, Point(end.x, -end.z, end.y))
         following = last._replace(iterate=end, search=search, age=last.age + 1)
         return Advance(following, found._replace(hint=step), steps + more)
@@ -139,10 +140,23 @@ def _is_due(last: _Round, step: Frame) -> jax.Array:
     return is_ripe & ~is_proving & (reframe.extent(step) > reframe.WORTH_A_CHANGE)
 
 
-def _framed(found: Certificate, frame: Frame, has_moved: jax.Array) -> Certificate:
-    """The certificate with its frame. One that follows the point has no floor to excuse a gap."""
+def _framed(
+    data: Data, found: Certificate, frame: Frame, has_moved: jax.Array, rtol: jax.Array
+) -> Certificate:
+    """The certificate with its frame.
+
+    A frame that follows the point says nothing of how far off the optimum is. So its absolute
+    tolerances can excuse neither a gap nor a slope.
+    """
     assert found.excess is not None
-    is_lost = has_moved & (found.excess.size <= found.excess.floor)
+    x, _, y = found.point.point
+    reach = data.terms(x, y)[1] + scales.column_spread(data, y)
+    if data.P is not None:
+        reach += jnp.sqrt(data.weight * jnp.abs(data.P.diagonal()))
+    slopes = ~everywhere(jnp.abs(data.stationarity(x, y)) <= (rtol + data.eps) * reach)
+    gap = found.errors[-1]
+    cancels = gap.floor > scales.ROUNDINGS * coarsest(rtol, rtol.dtype) * gap.size / 4
+    is_lost = has_moved & (slopes | cancels)
     excess = found.excess._replace(value=jnp.where(is_lost, jnp.inf, found.excess.value))
     return found._replace(point=found.point._replace(frame=frame), excess=excess)
 

@@ -26,8 +26,13 @@ _HIDDEN = 1024
 _SOFTNESS = 1 / 32
 
 
-def checked(data: Data, point: Point, options: Options, live: chex.Numeric) -> Certificate:
-    """The point's certificate, with that gain in its bound on the objective's error."""
+def checked(
+    data: Data, point: Point, options: Options, live: chex.Numeric, is_far: chex.Numeric = False
+) -> Certificate:
+    """The point's certificate, with that gain in its bound on the objective's error.
+
+    The gain is always estimated for a point that `is_far` out of scale with the user's data.
+    """
     found = certify(data, point, options)
     assert found.excess is not None
     point, rtol = found.point.point, relative_tolerance(data, options)
@@ -36,7 +41,7 @@ def checked(data: Data, point: Point, options: Options, live: chex.Numeric) -> C
     excess = found.excess
     # Cancelling terms raise the floor, which excuses a gain only if the objective is lost in it.
     resolved = excess.size > excess.floor
-    cancels = resolved & (excess.floor > coarsest(rtol, rtol.dtype) * excess.size)
+    cancels = resolved & (is_far | (excess.floor > coarsest(rtol, rtol.dtype) * excess.size))
     # Such a point has gone far along a flat direction, where rounding may hide a slope.
     noise = jnp.where(cancels, data.eps * data.terms(point.x, point.y)[1], 0)
     gain = loop.when(

@@ -25,7 +25,7 @@ _ROUNDINGS = 4
 
 
 class Answer(NamedTuple):
-    """x, with the z that g's prox gave and the `image` Ax − c."""
+    """x, with the z that g's prox gave, the `image` Ax − c, and the norm of Ax."""
 
     f: Function
     g: Function
@@ -33,6 +33,7 @@ class Answer(NamedTuple):
     x: jax.Array
     z: jax.Array
     image: jax.Array
+    fitted: jax.Array
 
     def value(self) -> jax.Array:
         """The objective at x. Where g has a domain, that is left to the primal residual."""
@@ -41,7 +42,7 @@ class Answer(NamedTuple):
 
     def estimate(self, y: jax.Array, slope: jax.Array) -> Estimate:
         """The bound, for this y and s."""
-        (f, g, table, x, z, image), eps = self, jnp.finfo(y.dtype).eps
+        (f, g, table, x, z, image, fitted), eps = self, jnp.finfo(y.dtype).eps
         penalty, loss, value = f(x), g(z), self.value()
         size = jnp.abs(penalty) + jnp.abs(loss)
         slack = jnp.abs(value - penalty - loss - tree.vdot(y, image - z))
@@ -49,16 +50,16 @@ class Answer(NamedTuple):
         rounding = eps * tree.norm(y) * tree.norm(table.lengths * x) / len(z) ** 0.5
         excess = slack + self._gain(y, slope, size) + rounding
 
-        # An exact fit is judged by what the rounding of its own predictions costs.
-        blur = _ROUNDINGS * eps * table.norm * tree.norm(table.lengths * x) / len(z) ** 0.5
+        # An optimum near zero is judged by what the rounding of the responses costs.
+        blur = _ROUNDINGS * eps * fitted / len(z) ** 0.5
         cost = jnp.nan_to_num(jnp.abs(g(z + blur * probe(z)) - loss), nan=0, posinf=0)
-        floor = jnp.where(jnp.abs(loss) <= _ROUNDINGS * cost, _ROUNDINGS * cost, 0)
+        floor = jnp.where(jnp.abs(value) <= _ROUNDINGS * cost, _ROUNDINGS * cost, 0)
         floor += _ROUNDINGS * eps * (size + tree.vdot(jnp.abs(y), jnp.abs(z)))
         return Estimate(value, excess, jnp.abs(value), floor)
 
     def _gain(self, y: jax.Array, slope: jax.Array, size: jax.Array) -> jax.Array:
         """About the most that ⟨s, x − x*⟩ can be."""
-        (f, _, table, x, z, _), eps = self, jnp.finfo(y.dtype).eps
+        (f, _, table, x, z, *_), eps = self, jnp.finfo(y.dtype).eps
         slope, own = slope / table.lengths, tree.norm(table.lengths * x)
         parts, values = table.Vt(slope), table.values.ravel()
         rest = slope - table.Vt.adjoint(parts, x)

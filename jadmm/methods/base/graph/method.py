@@ -139,7 +139,8 @@ class GraphForm(Method):
         )
 
     def estimate(self, before: ADMMState | None, after: ADMMState) -> Estimate:
-        at = bound.Answer(self.f, self.g, self.table, after.x, after.z, self.image(after.x))
+        x, z = after.x, after.z
+        at = bound.Answer(self.f, self.g, self.table, x, z, self.image(x), tree.norm(self.A(x)))
         return Estimate(at.value()) if before is None else at.estimate(*self._slopes(before, after))
 
     def report(self, state: ADMMState) -> Report:

@@ -1,0 +1,191 @@
+"""Problems that people compose for themselves, on data as it comes."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.sparse
+from jax.tree_util import Partial
+
+import jadmm
+from jadmm import Status, prox
+from tests import raw_tables
+from tests.methods import composed
+
+slow = pytest.mark.slow
+DTYPES = [np.float32, pytest.param(np.float64, marks=slow)]
+
+
+@slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("loss", composed.LOSSES)
+def test_a_loss_of_a_raw_table_is_solved_or_says_that_it_is_not(loss, dtype):
+    ordinary = []
+    for shape in (raw_tables.TALL, raw_tables.WIDE):
+        tables = [raw_tables.table(seed, shape) for seed in range(140)]
+        found, _ = composed.verdicts(loss, tables, dtype)
+        assert set(found) <= {"solved", "stalled", "max_iter"}
+        ordinary += [
+            end for t, end in zip(tables, found, strict=True) if t.kind in composed.ORDINARY
+        ]
+    assert ordinary.count("solved") >= 0.95 * len(ordinary)
+
+
+def _claims(rows=2000):
+    rng = np.random.default_rng(0)
+    age, score = rng.uniform(18, 80, rows), rng.uniform(50, 150, rows)
+    density, region = rng.lognormal(5, 1, rows), np.eye(27)[rng.integers(27, size=rows)]
+    log_rate = -0.01 * age + 0.01 * score + 1e-4 * density + region @ rng.normal(0, 0.4, 27)
+    table = np.c_[age, score, density, region, np.ones(rows)]
+    return table, rng.poisson(np.exp(log_rate)).astype(float), np.r_[np.full(30, 2.0), 0]
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_poisson_regression_on_ages_scores_and_dummies(dtype):
+    data = [part.astype(dtype) for part in _claims()]
+    solution = composed.solve("poisson", *data).check()
+    best = composed.minimiser("poisson", *data)
+    np.testing.assert_allclose(data[0] @ solution.x, (data[0] @ best).astype(float), atol=2e-3)
+    assert solution.iterations <= 400
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    "as_map",
+    [
+        pytest.param(lambda A: A, id="dense"),
+        pytest.param(scipy.sparse.csr_array, id="sparse", marks=slow),
+        pytest.param(lambda A: Partial(jnp.matmul, A), id="function", marks=slow),
+    ],
+)
+def test_quantile_regression_by_the_conjugate_of_a_box_converges(as_map, dtype):
+    rng, tau = np.random.default_rng(0), composed.QUANTILE
+    A = rng.standard_normal((200, 5)).astype(dtype)
+    b = (A @ np.arange(5) + rng.standard_normal(200)).astype(dtype)
+    loss = prox.Conjugate(prox.Box(-tau, 1 - tau))
+    x = jadmm.admm(prox.L1(0.1), loss, np.zeros(5, dtype), A=as_map(A), c=b).check().x
+    best = composed.minimiser("quantile", A, b, 0.1)
+    found, best = (composed.objective("quantile", A, b, 0.1, at) for at in (x, best))
+    assert found == pytest.approx(best, rel=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("loss", composed.LOSSES)
+def test_derivatives_in_the_table_the_responses_and_the_penalty(loss):
+    rng = np.random.default_rng(1)
+    data = composed.posed(loss, raw_tables.table(0)._replace(level=0.7))
+    moves = [part * rng.standard_normal(np.shape(part)) for part in data]
+    probe = np.linalg.norm(data[0], axis=0) * rng.standard_normal(data[0].shape[1])
+
+    def along(t):
+        moved = (part + t * move for part, move in zip(data, moves, strict=True))
+        return probe @ composed.solve(loss, *moved, rtol=1e-12).x
+
+    expected = (along(1e-6) - along(-1e-6)) / 2e-6
+    assert abs(expected) > 1e-3
+    assert jax.grad(along)(0.0) == pytest.approx(expected, rel=1e-4)
+    assert jax.jacfwd(along)(0.0) == pytest.approx(expected, rel=1e-4)
+
+
+@slow
+def test_a_table_reports_in_its_own_units_and_warm_starts():
+    A, b, weight = composed.posed("huber", raw_tables.table(0))
+    early = composed.solve("huber", A, b, weight, max_iter=8)
+    assert early.status == Status.MAX_ITER
+    assert early.primal_residual == pytest.approx(np.linalg.norm(A @ early.x - b - early.z))
+    solution = composed.solve("huber", A, b, weight, warm_start=early).check()
+    np.testing.assert_allclose(solution.dual, np.clip(A @ solution.x - b, -1, 1), atol=1e-5)
+    assert composed.solve("huber", A, b, weight, warm_start=solution).check().iterations <= 8
+    assert composed.solve("huber", A, b, -weight).status == Status.INVALID
+    assert composed.solve("huber", np.nan * A, b, weight).status == Status.NON_FINITE
+
+
+def _blurred():
+    sharp = np.kron(np.random.default_rng(0).random((4, 4)), np.ones((8, 8)))
+    seen = scipy.ndimage.uniform_filter(sharp, 3, mode="wrap")
+    return sharp, np.float32(seen + np.random.default_rng(1).normal(0, 0.02, sharp.shape))
+
+
+def _blur(image):
+    return sum(jnp.roll(image, (i, j), (0, 1)) for i in (-1, 0, 1) for j in (-1, 0, 1)) / 9
+
+
+def _denoise(image, step):
+    near = jnp.stack([jnp.roll(image, (i, j), (0, 1)) for i in (-1, 0, 1) for j in (-1, 0, 1)])
+    trust = jnp.exp(-(((near - image[None]) / 0.1) ** 2))
+    return (trust * near).sum(0) / trust.sum(0)
+
+
+@pytest.mark.parametrize(
+    ("method", "misfit"),
+    [
+        (jadmm.admm, "LeastSquares"),
+        pytest.param(jadmm.admm, "Smooth", marks=slow),
+        pytest.param(jadmm.douglas_rachford, "LeastSquares", marks=slow),
+    ],
+)
+def test_a_denoiser_is_not_driven_apart(method, misfit):
+    sharp, seen = _blurred()
+    f = prox.LeastSquares(_blur, seen)
+    if misfit == "Smooth":
+        f = prox.Smooth(lambda x: jnp.sum((_blur(x) - seen) ** 2) / 2)
+    first, last = (method(f, prox.Custom(_denoise), seen, max_iter=steps) for steps in (1, 400))
+    assert last.state.rho == first.state.rho
+    assert np.linalg.norm(last.x - sharp) < np.linalg.norm(seen - sharp)
+
+
+@slow
+def test_a_true_prox_of_ones_own_still_has_its_step_adapted():
+    def shrink(v, step):
+        return v - jnp.clip(v, -step, step)
+
+    A, b = np.random.default_rng(0).standard_normal((2, 8, 30))
+    fit = prox.LeastSquares(100 * A, 100 * b[:, 0])
+    own, built_in = (jadmm.admm(fit, g, np.zeros(30)) for g in (prox.Custom(shrink), prox.L1()))
+    np.testing.assert_allclose(own.check().x, built_in.check().x, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jadmm.admm,
+        pytest.param(jadmm.forward_backward, marks=slow),
+        pytest.param(jadmm.douglas_rachford, marks=slow),
+    ],
+)
+def test_least_squares_through_a_fourier_mask(method):
+    rng = np.random.default_rng(0)
+    kept, spikes = rng.permutation(32)[:12], np.eye(32)[[3, 17]].sum(0)
+    F = np.fft.fft(np.eye(32))[kept]
+    b = F @ spikes + 0.01 * rng.standard_normal(12)
+    fit = prox.LeastSquares(lambda x: jnp.fft.fft(x)[kept], b)
+    x = cp.Variable(32)
+    cp.Problem(cp.Minimize(cp.sum_squares(F @ x - b) / 2 + cp.norm1(x))).solve(cp.CLARABEL)
+    np.testing.assert_allclose(method(fit, prox.L1(), np.zeros(32)).check().x, x.value, atol=1e-5)
+
+
+def test_least_squares_of_a_function_names_a_wrong_shape():
+    with pytest.raises(ValueError, match="Give b the shape of A"):
+        jadmm.admm(prox.LeastSquares(jnp.diff, np.ones(4)), prox.L1(), np.zeros(4))
+
+
+def test_consensus_takes_a_smooth_loss_for_each_block_of_rows():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((4, 10, 3))
+
+    def logistic(rows, x):
+        return jnp.sum(jnp.logaddexp(0, -rows @ x))
+
+    blocks = jax.vmap(lambda rows: prox.Smooth(Partial(logistic, rows)))(A)
+    x, rows = (
+        np.asarray(jadmm.consensus(blocks, prox.SquaredL2(), np.zeros(3)).check().x),
+        A.reshape(-1, 3),
+    )
+    np.testing.assert_allclose(rows.T @ (1 / (1 + np.exp(rows @ x))), x, atol=1e-6)
+
+
+def test_a_matrix_of_responses_is_pointed_to_the_multi_task_recipe():
+    with pytest.raises(ValueError, match=r"pass b\.T.*multi-task lasso"):
+        jadmm.group_lasso(np.ones((5, 2)), np.ones((5, 3)), 1.0, [[0], [1]])
