@@ -83,7 +83,7 @@ def test_derivatives_in_the_table_the_responses_and_the_penalty(loss):
         moved = (part + t * move for part, move in zip(data, moves, strict=True))
         return probe @ composed.solve(loss, *moved, rtol=1e-12).x
 
-    expected = (along(1e-6) - along(-1e-6)) / 2e-6
+    expected = float(along(1e-6) - along(-1e-6)) / 2e-6
     assert abs(expected) > 1e-3
     assert jax.grad(along)(0.0) == pytest.approx(expected, rel=1e-4)
     assert jax.jacfwd(along)(0.0) == pytest.approx(expected, rel=1e-4)
@@ -142,9 +142,10 @@ def test_a_true_prox_of_ones_own_still_has_its_step_adapted():
         return v - jnp.clip(v, -step, step)
 
     A, b = np.random.default_rng(0).standard_normal((2, 8, 30))
-    fit = prox.LeastSquares(100 * A, 100 * b[:, 0])
+    fit = prox.LeastSquares(A, 3 * b[:, 0])
     own, built_in = (jadmm.admm(fit, g, np.zeros(30)) for g in (prox.Custom(shrink), prox.L1()))
     np.testing.assert_allclose(own.check().x, built_in.check().x, atol=1e-6)
+    assert own.state.rho != jadmm.admm(fit, prox.Custom(shrink), np.zeros(30), max_iter=1).state.rho
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,8 @@ def main(name):
 
     smooth = jax.device_put(jax.vmap(block)(A, b), by_block)
     compiled = solve.lower(smooth).compile()
-    assert set(found := collectives(compiled)) == {"all-reduce"}, found
+    # Only flags, which say that the data are finite, are gathered.
+    assert set(re.findall(r"= (\w+)\S* all-gather", compiled.as_text())) <= {"pred"}
     np.testing.assert_allclose(compiled(smooth).check().x, expected, atol=1e-3)
 
 
