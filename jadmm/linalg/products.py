@@ -115,7 +115,9 @@ def largest_entry(array: jax.Array) -> jax.Array:
 def everywhere(mask: jax.Array) -> jax.Array:
     """Whether all entries are true. On CPU this is one kernel, where `jnp.all` is three."""
     mask = jnp.asarray(mask)
-    if platform() != "cpu" or not _UNSTAGED < mask.size <= _MOST_IN_ONE_KERNEL:
+    # XLA knows how to share out only its own reductions between devices.
+    may_be_sharded = jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().manual_axes
+    if platform() != "cpu" or may_be_sharded or not _UNSTAGED < mask.size <= _MOST_IN_ONE_KERNEL:
         return jnp.all(mask)
     return _reduced((mask,), [lax.bitwise_and], [np.True_], tuple(range(mask.ndim)))[0]
 

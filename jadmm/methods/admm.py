@@ -9,7 +9,14 @@ import jax.numpy as jnp
 from jadmm import inputs
 from jadmm.linalg import tree
 from jadmm.linalg.maps import Dense, Sign, as_map
-from jadmm.methods.base.admm_state import ADMMState, Sizes, with_rho
+from jadmm.methods.base.admm_state import (
+    CURVED_RELAXATION,
+    FLAT_RELAXATION,
+    ADMMState,
+    Sizes,
+    is_curved,
+    with_rho,
+)
 from jadmm.methods.base.constraint import as_data, checked_start, first_z, shapes, spread
 from jadmm.methods.base.excess import Terms
 from jadmm.methods.base.graph.method import GraphForm, suits
@@ -28,13 +35,9 @@ from jadmm.methods.base.solve import MAX_ITER, solve
 from jadmm.methods.base.update import Update, Way, factor_for, pull_at_zero
 from jadmm.prox import LeastSquares, SquaredL2
 from jadmm.prox.function import Function, as_function, like
-from jadmm.prox.protocols import Iterative
 from jadmm.pytree import static
 from jadmm.solution import Solution
 
-# Over-relaxation nearly halves the steps where there is curvature. Between flat pieces the iterates
-# spiral, and it would make them up to three times slower.
-_CURVED_RELAXATION, _FLAT_RELAXATION = 1.8, 1.0
 _EXACT = {Way.PROX, Way.FACTOR}
 
 
@@ -61,8 +64,7 @@ class ADMM(Method):
         A, B = as_map("A", self.A), as_map("B", self.B, negative=True)
         f, g = as_function("f", self.f).prepare(), as_function("g", self.g).prepare()
         if self.relaxation is None:
-            curved = _is_curved(f) or _is_curved(g)
-            vars(self).update(relaxation=_CURVED_RELAXATION if curved else _FLAT_RELAXATION)
+            vars(self).update(relaxation=CURVED_RELAXATION if is_curved(f, g) else FLAT_RELAXATION)
         factors = factor_for(f, A), factor_for(g, B)
         vars(self).update(f=f, g=g, A=A, B=B, factors=factors, exact=False)
         vars(self).update(c=as_data("c", self.c), z0=as_data("z0", self.z0))
@@ -201,8 +203,7 @@ class ADMM(Method):
         # A linearised step between flat pieces spirals slowest of all: Anderson takes about a tenth
         # of the steps there. Elsewhere it saves less than its own cost may be.
         ways = Update(self.f, self.A).way, Update(self.g, self.B).way
-        curved = _is_curved(self.f) or _is_curved(self.g)
-        return self.rho is None and Way.LINEARISED in ways and not curved
+        return self.rho is None and Way.LINEARISED in ways and not is_curved(self.f, self.g)
 
     @property
     def iterates(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -249,10 +250,6 @@ class ADMM(Method):
         if self.c is None:
             return jax.tree.map(jnp.negative, term)
         return tree.sub(spread("c", self.c, term), term)
-
-
-def _is_curved(f: Function) -> bool:
-    return f.curvature() is not None or f.offers(Iterative)
 
 
 @with_common_keywords
@@ -304,8 +301,7 @@ def admm(
     arguments = {"f": f, "g": g, "A": A, "c": as_data("c", c), "z0": as_data("z0", z0)}
     # These three options are those of the plain iteration, in the user's units.
     if rho is None and atol is None and relaxation is None and suits(f, g, A, B, x0):
-        return solve(
-            GraphForm, arguments | {"is_matrix": x0.ndim == 2}, x0, options, warm_start, anderson
-        )
+        arguments |= {"is_matrix": x0.ndim == 2, "relaxes": is_curved(f, g) and not anderson}
+        return solve(GraphForm, arguments, x0, options, warm_start, anderson)
     arguments |= {"B": B, "rho": options.rho, "relaxation": options.relaxation}
     return solve(ADMM, arguments, x0, options, warm_start, anderson)

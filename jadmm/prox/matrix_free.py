@@ -46,8 +46,8 @@ class FunctionLeastSquares(Function):
         """AᵀA·d."""
         d = as_point(d)
         with jax.default_matmul_precision("highest"):
-            image = jax.jvp(self._misfit, (tree.zeros_like(d),), (d,))[1]
-            return jax.vjp(self._misfit, tree.zeros_like(d))[1](image)[0]
+            image, adjoint = jax.vjp(self._image, d)
+            return adjoint(image)[0]
 
     def lipschitz(self, x: Any) -> jax.Array:
         """‖A‖₂², or slightly more."""
@@ -88,18 +88,24 @@ class FunctionLeastSquares(Function):
         image = jax.tree.map(np.shape, jax.eval_shape(lambda x: self.A(x), x))
         if image != (given := jax.tree.map(np.shape, self.real)):
             raise ValueError(
-                f"LeastSquares's A returns shape {image}, but b has shape {given}. Give b the shape "
-                "of A(x). A function sees one instance: for a batch, use jax.vmap."
+                f"LeastSquares's A returns shape {image}, but b has shape {given}. Give b the "
+                "shape of A(x). A function sees one instance: for a batch, use jax.vmap."
             )
 
-    def _misfit(self, x: Any) -> Any:
-        """Its real and imaginary parts."""
+    def _image(self, x: Any) -> Any:
+        """The real and imaginary parts of A(x). The second is left out where it and b's are 0."""
 
-        def parts(image: jax.Array, real: Any, imaginary: Any) -> tuple[jax.Array, ...]:
-            real, imaginary = like((real, imaginary), x)
-            if not jnp.iscomplexobj(image) and not imaginary.ndim:
-                return (like(image, x) - real,)
-            return like(image.real, x) - real, like(image.imag, x) - imaginary
+        def parts(image: jax.Array, imaginary: Any) -> tuple[jax.Array, ...]:
+            is_real = not jnp.iscomplexobj(image) and not jnp.ndim(imaginary)
+            return like((image,) if is_real else (image.real, image.imag), x)
 
         with jax.default_matmul_precision("highest"):
-            return jax.tree.map(parts, self.A(x), self.real, self.imaginary)
+            return jax.tree.map(parts, self.A(x), self.imaginary)
+
+    def _misfit(self, x: Any) -> Any:
+        """The same of A(x) − b."""
+
+        def less(real: Any, imaginary: Any, parts: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            return tuple(map(jnp.subtract, parts, like((real, imaginary), x)))
+
+        return jax.tree.map(less, self.real, self.imaginary, self._image(x))

@@ -105,7 +105,10 @@ def verdicts(loss, tables, dtype):
     solution, found = _batched(loss)(*data), []
     for *one, x, status in zip(*data, np.asarray(solution.x), solution.status, strict=True):
         best, value, start = (objective(loss, *one, at) for at in (minimiser(loss, *one), x, 0 * x))
-        found.append(raw_tables.verdict(status, value, best, 1e-3 * abs(best), start))
+        # Near an optimum of zero, the rounding of the responses stands in.
+        rounding = 16 * np.finfo(dtype).eps * abs(start)
+        allowed = rounding if abs(best) < rounding else 1e-3 * abs(best)
+        found.append(raw_tables.verdict(status, value, best, allowed, start))
     return found, solution
 
 

@@ -59,8 +59,7 @@ def main(name):
 
     smooth = jax.device_put(jax.vmap(block)(A, b), by_block)
     compiled = solve.lower(smooth).compile()
-    # Only flags, which say that the data are finite, are gathered.
-    assert set(re.findall(r"= (\w+)\S* all-gather", compiled.as_text())) <= {"pred"}
+    assert set(found := collectives(compiled)) == {"all-reduce"}, found
     np.testing.assert_allclose(compiled(smooth).check().x, expected, atol=1e-3)
 
 

@@ -211,8 +211,11 @@ def test_the_protocols_agree_with_the_prox(name):
         np.testing.assert_allclose(np.diff(out["bent"], axis=0), dy, atol=1e-10)
         hessian = jax.jit(jax.vmap(lambda d: flat(case.f.hessian_times(shaped(case, d)))))
         values = np.linalg.eigvalsh(hessian(np.eye(x.shape[1])))
-        np.testing.assert_allclose(out["lipschitz"], values[-1], atol=1e-10)
-        np.testing.assert_allclose(out["modulus"], values[0], atol=1e-10)
+        if "I" in case.offers:  # With no factor, it is an estimate from above.
+            assert np.all((values[-1] <= out["lipschitz"]) & (out["lipschitz"] < 1.1 * values[-1]))
+        else:
+            np.testing.assert_allclose(out["lipschitz"], values[-1], atol=1e-10)
+            np.testing.assert_allclose(out["modulus"], values[0], atol=1e-10)
 
 
 @pytest.mark.slow

@@ -134,12 +134,14 @@ def without_values(parameters: Sequence[cp.Parameter]) -> Iterator[None]:
 def _readers(problem: cp.Problem) -> list[cp.Expression]:
     """The terms that CVXPY may be unable to reduce without a parameter's value."""
     found = []
-    pending = [arg for part in (problem.objective, *problem.constraints) for arg in part.args]
+    pending: list = [arg for part in (problem.objective, *problem.constraints) for arg in part.args]
     while pending:
         term = pending.pop()
         pending += term.args
         by_matrix = isinstance(term, QuadForm | cp.quad_over_lin) and term.args[1].parameters()
-        if by_matrix or (isinstance(term, cp.perspective) and term.f.parameters()):
+        # A perspective holds its function apart from its arguments. Its class has changed name.
+        function = getattr(term, "f", None)
+        if by_matrix or (isinstance(function, cp.Expression) and function.parameters()):
             found.append(term)
     return found
 

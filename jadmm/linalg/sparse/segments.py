@@ -75,7 +75,7 @@ class Segments(NamedTuple):
         return gather(jax.tree.map(lambda *parts: jnp.concatenate(parts), *levels), self.results)
 
 
-def gather(vectors: Terms, index: jax.Array) -> Terms:
+def gather(vectors: Terms, index: jax.Array | np.ndarray) -> Terms:
     """``vector[index]`` for each, where every index is in range."""
 
     def take(vector: jax.Array) -> jax.Array:

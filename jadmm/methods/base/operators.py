@@ -9,7 +9,7 @@ from jadmm.linalg import tree
 from jadmm.methods.base.stopping import Pieces
 from jadmm.prox.function import Function, rounding
 
-# The test compares a step with this share of it. A projection on any set passes for a share below 1.
+# The test compares a step with this share of it. Below 1, a projection on any set passes.
 _SHORTER = 0.25
 # A prox that is computed only roughly may miss by this share of its move.
 _ROUGH = 0.05
@@ -38,5 +38,5 @@ def _is_resolvent(f: Function, v: jax.Array, step: jax.Array) -> jax.Array:
         return p, tree.norm(tree.sub(p, last))
 
     # A loop compiles the user's function once.
-    _, (move, miss) = lax.scan(apply, loop.varying(v), jnp.array([1, _SHORTER], step.dtype))
-    return ~(miss > _ROUGH * move + rounding(v) * tree.norm(v))
+    _, moves = lax.scan(apply, loop.varying(v), jnp.array([1, _SHORTER], step.dtype))
+    return ~(moves[1] > _ROUGH * moves[0] + rounding(v) * tree.norm(v))

@@ -83,7 +83,8 @@ class Steps(Phase):
             (suspected >= _CONFIRMATIONS, Status.PRIMAL_INFEASIBLE),
         )
         value = None if options.recorded is None else method.report(state).objective
-        measures = value, *(r.reported or (r.primal, r.dual)), None
+        primal, dual = r.reported or (r.primal, r.dual)
+        measures = value, primal, dual, None
         merit = self.zero
         if bound.value is not None and self.first is not None:
             # Among points that are good enough, the objective's rounding must not choose.

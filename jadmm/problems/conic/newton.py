@@ -75,7 +75,7 @@ def factor(data: Data, maps: Sequence[Spectral], gain: Map, shift: chex.Numeric)
 
 
 def weakest_curvature(at: Split) -> chex.Numeric:
-    """The least curvature of a face of a semidefinite cone, as at an eigenvalue that nearly ties."""
+    """The least curvature of a semidefinite cone's face, as at an eigenvalue that nearly ties."""
     slopes = [J.values.ravel() for J in at.jacobians if isinstance(J, Congruence)]
     if not slopes:
         return 1.0

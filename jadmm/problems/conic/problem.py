@@ -54,7 +54,7 @@ class Conic(Problem):
         cones: Cones,
         reframes: bool,
     ) -> Self:
-        """With `tables`, P and A are the values of sparse matrices. Only the fallback `reframes`."""
+        """With `tables`, P and A are sparse matrices' values. Only the fallback `reframes`."""
         return cls(Data.of(P, q, A, b, tables, Product(cones)).replace(reframes=reframes))
 
     def faults(self) -> Cases:
@@ -116,7 +116,7 @@ class Conic(Problem):
         return smoothed.equation(self.data, answer.frame, answer.point, usable, mu)
 
     def _for_derivatives(self, answer: Answer) -> tuple[Frame | None, Point]:
-        """The answer in a frame that suits it. A solve can end in units that a derivative cannot."""
+        """The answer in a frame that suits it, which a derivative needs more than a solve does."""
         point, _, frame = answer
         if frame is None:
             return None, point

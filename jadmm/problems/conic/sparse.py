@@ -106,7 +106,7 @@ def _paired(
     columns: np.ndarray,
     partners: np.ndarray,
 ) -> tuple[Pattern, tuple[np.ndarray, ...], np.ndarray]:
-    """`Pattern.of`, with a zero wherever only a row's partner has an entry. Then `Tables.partners`."""
+    """`Pattern.of`, with zeros where only a row's partner has entries. Then `Tables.partners`."""
     n = shape[1]
     partners = partners.astype(int)
     missing = np.setdiff1d(partners[rows] * n + columns, rows * n + columns)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jadmm.linalg import tree
+from jadmm.linalg.maps import Dense
 from jadmm.linalg.power import probe
 from jadmm.methods.base.excess import Estimate
 from jadmm.methods.base.graph.table import Table
@@ -25,15 +26,15 @@ _ROUNDINGS = 4
 
 
 class Answer(NamedTuple):
-    """x, with the z that g's prox gave, the `image` Ax − c, and the norm of Ax."""
+    """x, with the z that g's prox gave and the `image` Ax − c."""
 
     f: Function
     g: Function
+    A: Dense
     table: Table
     x: jax.Array
     z: jax.Array
     image: jax.Array
-    fitted: jax.Array
 
     def value(self) -> jax.Array:
         """The objective at x. Where g has a domain, that is left to the primal residual."""
@@ -42,24 +43,30 @@ class Answer(NamedTuple):
 
     def estimate(self, y: jax.Array, slope: jax.Array) -> Estimate:
         """The bound, for this y and s."""
-        (f, g, table, x, z, image, fitted), eps = self, jnp.finfo(y.dtype).eps
+        (f, g, A, table, x, z, image), eps = self, jnp.finfo(y.dtype).eps
         penalty, loss, value = f(x), g(z), self.value()
         size = jnp.abs(penalty) + jnp.abs(loss)
         slack = jnp.abs(value - penalty - loss - tree.vdot(y, image - z))
-        # Terms that cancel in Ax leave its rounding in the objective.
-        rounding = eps * tree.norm(y) * tree.norm(table.lengths * x) / len(z) ** 0.5
+
+        def cost(terms: jax.Array) -> jax.Array:
+            """What a rounding of terms of this norm does to the loss."""
+            blurred = g(z + eps * terms / len(z) ** 0.5 * probe(z))
+            return jnp.nan_to_num(jnp.abs(blurred - loss), nan=0, posinf=0)
+
+        # Terms that cancel in Ax leave more rounding in the objective than the responses' own.
+        terms = tree.norm(table.lengths * x)
+        of_terms, of_data = jax.vmap(cost)(jnp.stack([terms, _ROUNDINGS * tree.norm(A(x))]))
+        rounding = eps * tree.norm(y) * terms / len(z) ** 0.5 + jnp.maximum(of_terms - of_data, 0)
         excess = slack + self._gain(y, slope, size) + rounding
 
-        # An optimum near zero is judged by what the rounding of the responses costs.
-        blur = _ROUNDINGS * eps * fitted / len(z) ** 0.5
-        cost = jnp.nan_to_num(jnp.abs(g(z + blur * probe(z)) - loss), nan=0, posinf=0)
-        floor = jnp.where(jnp.abs(value) <= _ROUNDINGS * cost, _ROUNDINGS * cost, 0)
+        # An optimum near zero is judged by the responses' rounding.
+        floor = jnp.where(jnp.abs(value) <= _ROUNDINGS * of_data, _ROUNDINGS * of_data, 0)
         floor += _ROUNDINGS * eps * (size + tree.vdot(jnp.abs(y), jnp.abs(z)))
         return Estimate(value, excess, jnp.abs(value), floor)
 
     def _gain(self, y: jax.Array, slope: jax.Array, size: jax.Array) -> jax.Array:
         """About the most that ⟨s, x − x*⟩ can be."""
-        (f, _, table, x, z, *_), eps = self, jnp.finfo(y.dtype).eps
+        (f, _, A, table, x, z, _), eps = self, jnp.finfo(y.dtype).eps
         slope, own = slope / table.lengths, tree.norm(table.lengths * x)
         parts, values = table.Vt(slope), table.values.ravel()
         rest = slope - table.Vt.adjoint(parts, x)
@@ -68,12 +75,20 @@ class Answer(NamedTuple):
         is_resolved = values > _ROUNDINGS * len(x) ** 0.5 * eps * table.norm
         by_loss = jnp.where(is_resolved, span / values, own)
 
-        def gain(vector: jax.Array, part: jax.Array, far: jax.Array) -> jax.Array:
-            steepness = tree.norm(part)
-            downhill = -jnp.tensordot(vector, part * reciprocal(steepness), 0) / table.lengths
+        def gain(steepness: jax.Array, downhill: jax.Array, far: jax.Array) -> jax.Array:
             rise = f(x + far * downhill) - f(x)
             by_penalty = jnp.where(rise > size, far * size / rise, far)
             return steepness * jnp.clip(own, by_penalty, far)
 
-        gains = jax.vmap(gain)(table.Vt.entries, parts, by_loss)
-        return tree.norm(gains) + tree.norm(rest) * own
+        def along(vector: jax.Array, part: jax.Array, far: jax.Array) -> jax.Array:
+            steepness = tree.norm(part)
+            downhill = -jnp.tensordot(vector, part * reciprocal(steepness), 0) / table.lengths
+            return gain(steepness, downhill, far)
+
+        gains = jax.vmap(along)(table.Vt.entries, parts, by_loss)
+        # A wild entry is most of its column's length, but resists nothing where its loss is flat.
+        felt = table.felt_lengths(A, y)
+        tamed = slope * table.lengths / felt
+        steepness = tree.norm(tamed)
+        past_wild = gain(steepness, -tamed * reciprocal(steepness) / felt, span)
+        return jnp.maximum(tree.norm(gains) + tree.norm(rest) * own, past_wild)

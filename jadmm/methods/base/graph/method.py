@@ -15,7 +15,7 @@ from jadmm import prox
 from jadmm.driver import positive_or_one
 from jadmm.linalg import tree
 from jadmm.linalg.maps import Dense, LinearMap, Sign
-from jadmm.methods.base.admm_state import ADMMState, with_rho
+from jadmm.methods.base.admm_state import CURVED_RELAXATION, ADMMState, Lead, is_curved, with_rho
 from jadmm.methods.base.constraint import checked_start, first_z, shapes, spread
 from jadmm.methods.base.excess import Estimate, is_finite, unwrapped
 from jadmm.methods.base.graph import bound, newton
@@ -54,7 +54,10 @@ def suits(f: Any, g: Any, A: LinearMap, B: LinearMap, x0: Any) -> bool:
 
 
 class GraphForm(Method):
-    """The method, for an x that is a vector unless it `is_matrix`."""
+    """The method, for an x that is a vector unless it `is_matrix`.
+
+    If it `relaxes`, the state holds a `Lead`, which neither Anderson nor a derivative could follow.
+    """
 
     f: Function
     g: Function
@@ -62,6 +65,7 @@ class GraphForm(Method):
     c: Any
     z0: Any
     is_matrix: bool = static()
+    relaxes: bool = static()
     table: Table = dataclasses.field(init=False, repr=False)
     exact: bool = static(default=False, init=False, repr=False)
 
@@ -71,7 +75,12 @@ class GraphForm(Method):
 
     def __post_init__(self) -> None:
         self._prepare("f", "g")
-        table = Table.of(self.A.entries, 1 + self.is_matrix, is_entrywise(self.f))
+        # A penalty's kinks beside a smooth loss suit a copy of weight 1. At the loss's kinks only
+        # about n rows hold x, which suits a lighter one, and so does a ridge.
+        m, n = self.A.shape
+        is_heavy = self.g.offers(prox.Differentiable) and not self.f.offers(prox.Differentiable)
+        copy = 1.0 if is_heavy else min(n / m, 1) ** 0.25
+        table = Table.of(self.A.entries, 1 + self.is_matrix, is_entrywise(self.f), copy)
         vars(self).update(table=table, exact=False)
 
     def init(self, x0: Any) -> ADMMState:
@@ -80,26 +89,39 @@ class GraphForm(Method):
         self.g.check(z)
         if shapes(Ax) != shapes(z):
             raise ValueError(f"Ax has shape {shapes(Ax)}, but z0 has {shapes(z)}. Make them alike.")
-        curvature = self.g.curvature()
-        rho = positive_or_one(jnp.asarray(1 if curvature is None else curvature, x.dtype))
-        return ADMMState(x, z, jnp.zeros_like(z), rho)
+        rho = positive_or_one(jnp.asarray(self._curvature(), x.dtype))
+        lead = Lead(jnp.zeros_like(x), jnp.zeros_like(z)) if self.relaxes else None
+        return ADMMState(x, z, jnp.zeros_like(z), rho, lead)
+
+    def _curvature(self) -> Any:
+        """The loss's. Else midway between 1 and the penalty's, in the same units. Else 1."""
+        if (curvature := self.g.curvature()) is not None:
+            return curvature
+        if (curvature := self.f.curvature()) is not None:
+            return jnp.sqrt(curvature / jnp.exp(jnp.mean(jnp.log(self.table.weights**2))))
+        return 1
 
     def step(self, state: ADMMState) -> ADMMState:
-        x_target, z_target, u = self._reflected(state)
+        x_graph, z_graph, u = self._projected(state)
+        x_target, z_target = self._targets(x_graph, z_graph, u)
         x = self.f.prox(x_target, 1 / (state.rho * self.table.weights**2))
         z = self._for_g(state.z, z_target, state.rho)
-        return ADMMState(x, z, u, state.rho)
+        lead = Lead(x - x_graph, z - z_graph) if self.relaxes else None
+        return ADMMState(x, z, u, state.rho, lead)
 
-    def _reflected(self, state: ADMMState) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Where the two proxes are taken, and the next u."""
-        (x, z, u), A, table = state[:3], self.A, self.table
-        # The nearest point on the graph is (x − x_move, z + z_move).
+    def _projected(self, state: ADMMState) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The nearest x and z on the graph, and the next u."""
+        x, z, u, _, lead = state
+        if self.relaxes:
+            x, z = tree.add_scaled((x, z), CURVED_RELAXATION - 1, tuple(lead))
         residual = self.image(x) - z
-        x_move = table.solve(A.adjoint(residual, x))
-        z_move = residual - A(x_move)
-        u += z_move
-        # The copy's multiplier is the one that balances u.
-        return x - x_move - A.adjoint(u, x) / table.weights**2, z + z_move + u, u
+        x_move = self.table.solve(self.A.adjoint(residual, x))
+        z_move = residual - self.A(x_move)
+        return x - x_move, z + z_move, u + z_move
+
+    def _targets(self, x: jax.Array, z: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Where the two proxes are taken. The copy's multiplier is the one that balances u."""
+        return x - self.A.adjoint(u, x) / self.table.weights**2, z + u
 
     def image(self, x: jax.Array) -> jax.Array:
         """Ax − c."""
@@ -108,7 +130,7 @@ class GraphForm(Method):
 
     def _slopes(self, before: ADMMState, after: ADMMState) -> tuple[jax.Array, jax.Array]:
         """A subgradient y of g at z, and what is left of Aᵀy by one of f at x."""
-        (x_target, z_target, _), (x, z, _, rho, _) = self._reflected(before), after
+        (x_target, z_target), (x, z, _, rho, _) = self._targets(*self._projected(before)), after
         is_smooth = self.g.offers(prox.Differentiable)
         y = self.g.gradient(z) if is_smooth else self.g.conjugate_prox(rho * z_target, rho)  # type: ignore[attr-defined]
         penalty = rho * self.table.weights**2
@@ -139,8 +161,7 @@ class GraphForm(Method):
         )
 
     def estimate(self, before: ADMMState | None, after: ADMMState) -> Estimate:
-        x, z = after.x, after.z
-        at = bound.Answer(self.f, self.g, self.table, x, z, self.image(x), tree.norm(self.A(x)))
+        at = bound.Answer(self.f, self.g, self.A, self.table, after.x, after.z, self.image(after.x))
         return Estimate(at.value()) if before is None else at.estimate(*self._slopes(before, after))
 
     def report(self, state: ADMMState) -> Report:
@@ -161,14 +182,13 @@ class GraphForm(Method):
         return [(self.f, state.x), (self.g, state.z)]
 
     def plain(self, state: ADMMState) -> tuple[Method, ADMMState]:
-        return self.replace(exact=True), state
+        return self.replace(exact=True, relaxes=False), state._replace(sizes=None)
 
     def units(self, state: ADMMState) -> dict[str, Any]:
         return {"x": self.table.weights}
 
     def wants_anderson(self) -> bool:
-        is_curved = self.g.curvature() is not None or self.g.offers(Iterative)
-        return self.A.shape[1] > DIRECT_SIZE and not is_curved
+        return self.A.shape[1] > DIRECT_SIZE and not is_curved(self.f, self.g)
 
     def newton_size(self, state: ADMMState) -> int:
         is_fit = (

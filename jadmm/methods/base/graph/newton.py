@@ -164,6 +164,7 @@ def leap(model: Model, state: ADMMState) -> tuple[ADMMState, jax.Array]:
     flat, rows, y = end.best
     prediction, copy = model.prediction(flat), model.apart(rows)[0]
     z = prediction if model.g.offers(Iterative) else model.apart(rows)[1]
-    leapt = state._replace(x=copy / table.weights, z=z, u=model.loss_slope(prediction, y))
+    u = model.loss_slope(prediction, y)
+    leapt = ADMMState(copy / table.weights, z, u, state.rho, tree.zeros_like(state.sizes))
     is_useful = end.least < _USEFUL * first
     return tree.where(is_useful, leapt, state), is_useful
