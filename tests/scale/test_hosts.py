@@ -1,5 +1,7 @@
 """Two `jax.distributed` processes on loopback. Each runs this file as a script."""
 
+import pathlib
+import re
 import socket
 import sys
 
@@ -50,11 +52,33 @@ def host(address, rank, path):
     jax.distributed.shutdown()
 
 
-@pytest.mark.slow
-def test_two_processes_give_the_answers_and_gradient_of_vmap(tmp_path):
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+@pytest.mark.slow
+def test_the_manuals_script_for_many_hosts_runs(tmp_path):
+    page = (pathlib.Path(__file__).parents[2] / "docs/scaling.md").read_text(encoding="utf-8")
+    (script,) = re.findall(r"^```py\n(.*?)^```", page, re.S | re.M)
+    address = free_address()
+    setting = (
+        f"import functools, os, jax, jadmm; os.chdir({str(tmp_path)!r})\n"
+        "jax.distributed.initialize = functools.partial(jax.distributed.initialize, "
+        f"coordinator_bind_address={address!r}, cluster_detection_method='deactivate')\n"
+    )
+    for name, array in {"A": A, "b-0": B[:4], "b-1": B[4:]}.items():
+        np.save(tmp_path / name, array)
+    commands = [["-c", setting + script, address, "2", str(rank)] for rank in range(2)]
+    processes.run(commands, 2, tmp_path, seconds=300)
+    x = np.concatenate([np.load(tmp_path / f"x-{first}.npy") for first in (0, 2, 4, 6)])
+    assert lasso_gap(A, B, 0.1, x).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_two_processes_give_the_answers_and_gradient_of_vmap(tmp_path):
+    address = free_address()
     paths = [tmp_path / f"{rank}.npz" for rank in range(2)]
     commands = [
         ["-m", "tests.scale.test_hosts", address, str(rank), str(path)]
