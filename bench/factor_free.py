@@ -2,7 +2,7 @@
 
 `sets` are the larger public QPs and linear programs. `flows` are generated network flows: one with
 a million nonzeros, and a batch that shares a smaller network. Both run on whatever device JAX
-finds, with an accelerator's schedule.
+finds, and `sets` with an accelerator's schedule.
 """
 
 import argparse
@@ -28,9 +28,7 @@ _RIGHT = 2e-4
 
 
 def solve(*program):
-    schedule = "cuda" if jax.default_backend() == "cpu" else None
-    with jadmm.tuning(platform=schedule):
-        return jadmm.qp(*program, system="factor_free", rtol=1e-4, max_iter=_MAX_ITER)
+    return jadmm.qp(*program, system="factor_free", rtol=1e-4, max_iter=_MAX_ITER)
 
 
 def _mpax(stored, tolerance):
@@ -64,7 +62,8 @@ def _one_problem(stored):
         return bool(abs(x @ (P @ x / 2 + q) - optimum) <= _RIGHT * abs(optimum))
 
     program = P, q, matrix_of(stored, "A"), stored["lower"], stored["upper"]
-    own = measure(lambda: solve(*program), repeats=1)
+    with jadmm.tuning(platform="cuda" if jax.default_backend() == "cpu" else None):
+        own = measure(lambda: solve(*program), repeats=1)
     row = {"variables": len(q), "status": jadmm.Status(int(own.result.status)).name}
     # A step of either method takes one product with A and one with its transpose.
     row |= {"right": is_right(own.result.x), "products": 2 * int(own.result.iterations)}

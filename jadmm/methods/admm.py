@@ -5,8 +5,10 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jadmm import inputs
+from jadmm.driver import Error
 from jadmm.linalg import tree
 from jadmm.linalg.maps import Dense, Sign, as_map
 from jadmm.methods.base.admm_state import (
@@ -18,7 +20,7 @@ from jadmm.methods.base.admm_state import (
     with_rho,
 )
 from jadmm.methods.base.constraint import as_data, checked_start, first_z, shapes, spread
-from jadmm.methods.base.excess import Terms
+from jadmm.methods.base.excess import Terms, slack_of
 from jadmm.methods.base.graph.method import GraphForm, suits
 from jadmm.methods.base.keywords import with_common_keywords
 from jadmm.methods.base.method import (
@@ -146,6 +148,7 @@ class ADMM(Method):
                 for_f.floor(x, sizes.f), g_floor if g_floor is None else g_floor * a / b
             ),
             dual_terms=rho * a * pull,
+            slack=self._slack(state, Ax, terms),
         )
 
     def report(self, state: ADMMState) -> Report:
@@ -239,6 +242,11 @@ class ADMM(Method):
 
         return side(self.f, self.A, state.x, 0), side(self.g, self.B, state.z, 1)
 
+    def _slack(self, state: ADMMState, Ax: Any, terms: jax.Array) -> Error | None:
+        if self._is_copy or not isinstance(self.B, Sign):
+            return None
+        return slack_of(self.f, self.g, state.x, state.z, self.B(self._rest(Ax)), terms)
+
     @property
     def _is_copy(self) -> bool:
         """Whether the constraint is x = z."""
@@ -301,7 +309,7 @@ def admm(
     arguments = {"f": f, "g": g, "A": A, "c": as_data("c", c), "z0": as_data("z0", z0)}
     # These three options are those of the plain iteration, in the user's units.
     if rho is None and atol is None and relaxation is None and suits(f, g, A, B, x0):
-        arguments |= {"is_matrix": x0.ndim == 2, "relaxes": is_curved(f, g) and not anderson}
+        arguments |= {"like": np.zeros(x0.shape, bool), "relaxes": is_curved(f, g) and not anderson}
         return solve(GraphForm, arguments, x0, options, warm_start, anderson)
     arguments |= {"B": B, "rho": options.rho, "relaxation": options.relaxation}
     return solve(ADMM, arguments, x0, options, warm_start, anderson)

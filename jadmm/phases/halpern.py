@@ -48,8 +48,8 @@ _LEAN, _MOST_LEAN = 0.25, 4.0
 _MARGIN = 1.1
 # The scaling keeps both norms below 1, but for rounding.
 _GREATEST_NORM = 1.001
-#: On a CPU, a product reads each entry once for a cache line of instances.
-POOLING = loop.Pooling(cpu_width=8)
+#: On a CPU, a product reads each entry once for this many instances. XLA vectorises fewer badly.
+POOLING = loop.Pooling(cpu_width=16)
 
 
 class Matrices(NamedTuple):

@@ -73,6 +73,9 @@ class GroupL2(Homogeneous):
         return jnp.sum(weighted(self._weights(x), self._norms(x)))
 
     def prox(self, v: Any, step: Any) -> Any:
+        if np.ndim(step):  # One for each entry of an array, and the same throughout a group.
+            firsts = np.array([group[0] if group else 0 for group in self.groups], np.int32)
+            step = jnp.broadcast_to(step, np.shape(v)).ravel()[firsts]
         v, restore = ravel_pytree(as_point(v))
         return restore(v * (1 - self._shares(v, self._weights(v) * like(step, v))))
 

@@ -8,6 +8,7 @@ import pytest
 import scipy.ndimage
 import scipy.sparse
 from jax.tree_util import Partial
+from sklearn import datasets
 
 import jadmm
 from jadmm import Status, prox
@@ -100,6 +101,42 @@ def test_a_table_reports_in_its_own_units_and_warm_starts():
     assert composed.solve("huber", A, b, weight, warm_start=solution).check().iterations <= 8
     assert composed.solve("huber", A, b, -weight).status == Status.INVALID
     assert composed.solve("huber", np.nan * A, b, weight).status == Status.NON_FINITE
+
+
+@slow
+def test_groups_of_a_raw_table_each_get_their_own_scale():
+    X, labels = datasets.load_wine(return_X_y=True)
+    A, Y, lams = np.c_[X, np.ones(len(X))], np.eye(3)[labels], np.array([5, 2, 1, 0.5, 0.1])
+    loss = prox.Smooth(lambda Z: jnp.sum(jax.nn.logsumexp(Z, 1) - jnp.sum(np.float32(Y) * Z, 1)))
+
+    def fit(lam):
+        rows = prox.GroupL2(lam, np.arange(39).reshape(13, 3).tolist())
+        return jadmm.admm(rows, loss, np.zeros((14, 3), np.float32), A=np.float32(A))
+
+    W = cp.Variable((14, 3))
+    misfit = cp.sum(cp.log_sum_exp(A @ W, axis=1)) - cp.sum(cp.multiply(Y, A @ W))
+    for lam, x in zip(lams, jax.vmap(fit)(np.float32(lams)).check().x, strict=True):
+        objective = misfit + lam * cp.sum(cp.norm(W[:13], axis=1))
+        best = cp.Problem(cp.Minimize(objective), [cp.sum(W[13]) == 0]).solve(cp.CLARABEL)
+        W.value = np.asarray(x, float)
+        assert objective.value == pytest.approx(best, rel=1e-3)
+
+
+@slow
+def test_a_small_residual_at_many_kinks_does_not_pass_for_an_optimum():
+    t, rng = np.linspace(0, 1, 150), np.random.default_rng(0)
+    curves = np.float32(3 * t**2 + np.tanh(10 * (t - 0.4)) + rng.normal(0, 0.4, (8, 150)))
+
+    def fit(y):
+        g = prox.Separable((prox.Shifted(prox.Pinball(0.1), y), prox.NonNegative(), prox.L1(5.0)))
+        return jadmm.admm(prox.Zero(), g, 0 * y, A=lambda x: (x, jnp.diff(x), jnp.diff(x, 2)))
+
+    solution, v = jax.vmap(fit)(curves), cp.Variable(150)
+    for y, x, status in zip(curves, solution.x, solution.status, strict=True):
+        objective = cp.sum(cp.maximum(0.9 * (y - v), 0.1 * (v - y))) + 5 * cp.norm1(cp.diff(v, 2))
+        best = cp.Problem(cp.Minimize(objective), [cp.diff(v) >= 0]).solve(cp.CLARABEL)
+        v.value = np.asarray(x, float)
+        assert status != Status.CONVERGED or objective.value == pytest.approx(best, rel=1e-3)
 
 
 def _blurred():

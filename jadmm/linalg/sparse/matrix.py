@@ -1,5 +1,8 @@
 """A sparse `Matrix`, stored by rows and again by columns, so that both products are gathers."""
 
+import functools
+import math
+import operator
 from typing import NamedTuple, Self
 
 import jax
@@ -13,6 +16,7 @@ from jadmm.linalg.products import largest_of_rows, sum_of_rows
 from jadmm.linalg.sparse.entries import Places
 from jadmm.linalg.sparse.segments import Segments, gather
 from jadmm.pytree import static
+from jadmm.target import platform
 
 # A product with fewer slots than this is too quick to be worth a second kernel.
 _MANY_SLOTS = 4096
@@ -119,10 +123,16 @@ class SparseMatrix(Matrix):
     def __matmul__(self, vector: jax.Array) -> jax.Array:
         """The vector may have a batch on its later axes."""
         side, slots = self._rows()
-        if slots.size > _MANY_SLOTS and slots.size > 2 * len(vector):
+        batch = math.prod(vector.shape[1:])
+        if slots.size * batch > _MANY_SLOTS and slots.size > 2 * len(vector):
             vector = _in_memory(vector)
         slots = slots.reshape(*slots.shape, *[1] * (vector.ndim - 1))
-        return side.segments.reduce(sum_of_rows, slots * gather(vector, side.others))
+        if vector.ndim == 1 or platform() != "cpu":
+            return side.segments.reduce(sum_of_rows, slots * gather(vector, side.others))
+        # A CPU runs along the batch in vector instructions only if no reduction lies inside it.
+        rows = zip(slots, side.others, strict=True)
+        sums = functools.reduce(operator.add, (row * gather(vector, at) for row, at in rows))
+        return side.segments.reduce(sum_of_rows, sums[None])
 
     def precisely(self, vector: jax.Array) -> precise.Double:
         side, slots = self._rows()

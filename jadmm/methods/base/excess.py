@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 
 from jadmm import loop, prox
+from jadmm.driver import Error
 from jadmm.linalg import tree
+from jadmm.linalg.power import probe
 from jadmm.linalg.precise import power_of_two
 from jadmm.prox.domains import Set
 from jadmm.prox.function import Function, entries, like
@@ -26,6 +28,8 @@ from jadmm.prox.rescaled import Entrywise
 _FACTOR_SIZE = 2000
 # Gradient steps that clear a multiplier of the error along the steepest directions.
 _DESCENTS = 24
+# An exact fit may miss by this many roundings of its terms.
+_ROUNDINGS = 16
 _NORMS = (prox.L1, prox.L2Norm, prox.GroupL2)
 _FINITE = (*_NORMS, prox.ElasticNet, prox.Nuclear, prox.Hinge, prox.Pinball)
 
@@ -157,6 +161,37 @@ def _estimate(terms: Terms, start: bool) -> Estimate:
     size = jnp.abs(rest) if known or isinstance(g, Set) else jnp.abs(tree.vdot(pull, x))
     size = jnp.abs(value) + jnp.nan_to_num(size, posinf=0)
     return Estimate(value + rest if known else None, excess, size, rounding)
+
+
+def slack_of(f: Function, g: Function, x: Any, z: Any, at: Any, terms: jax.Array) -> Error | None:
+    """How far the objective at x, where g takes `at`, is from that with g at z.
+
+    A kink turns even a small residual into such a difference. Constraints are left to the residual.
+    The floor is for an optimum near zero, and is the cost of rounding `terms` of that norm.
+    """
+    pieces = [piece for piece in _pieces(g, z, at) if is_finite(piece[0])]
+    if not (pieces and f.has_value() and g.has_value()):
+        return None
+    blur = _ROUNDINGS * jnp.finfo(terms.dtype).eps * terms / tree.size(z) ** 0.5
+    slack = sum(jnp.abs(part(at) - part(z)) for part, z, at in pieces)
+    size = sum(jnp.abs(part(z)) for part, z, _ in pieces) + jnp.abs(f(x))
+    floor = sum(blur_cost(part, z, blur) for part, z, _ in pieces)
+    return Error(jnp.asarray(slack), size, jnp.where(size <= floor, floor, 0))
+
+
+def blur_cost(g: Function, z: Any, blur: jax.Array) -> jax.Array:
+    """How much g changes if each entry of z is off by about `blur`."""
+    change = g(tree.add_scaled(z, blur, probe(z))) - g(z)
+    return jnp.nan_to_num(jnp.abs(change), nan=0, posinf=0)
+
+
+def _pieces(g: Function, *points: Any) -> list[tuple]:
+    """The terms of a `Separable`, each with its parts of the points."""
+    if not isinstance(g, prox.Separable):
+        return [(g, *points)]
+    parts, structure = jax.tree.flatten(g.fs, lambda node: isinstance(node, Function))
+    shares = map(structure.flatten_up_to, points)  # type: ignore[attr-defined]
+    return [piece for own in zip(parts, *shares, strict=True) for piece in _pieces(*own)]
 
 
 def is_finite(g: Function) -> bool:

@@ -40,6 +40,7 @@ class Residuals(NamedTuple):
         moves: How far y and x moved, in the units of `primal` and of `dual`, if the residuals
             themselves do not show it.
         reported: The two residuals in the user's units, if those above are in others.
+        slack: How much the primal residual moves the objective, as an `Error`, if that is known.
     """
 
     primal: jax.Array
@@ -56,6 +57,7 @@ class Residuals(NamedTuple):
     imbalance: Any = None
     moves: Any = None
     reported: Any = None
+    slack: Any = None
 
 
 class Method(Module):

@@ -104,7 +104,8 @@ def weigh(
     goals = [error.goal(options, rtol) for error in errors]
 
     leeway = _LEEWAY * jnp.asarray(rtol, zero.dtype)
-    allowed = jnp.maximum(_PROMISE[info.bits], leeway) * bound.size + bound.floor
+    share = jnp.maximum(_PROMISE[info.bits], leeway)
+    allowed = share * bound.size + bound.floor
     if options.atol is not None:
         allowed += options.atol * (r.primal_root * r.dual_scale + r.dual_root * r.primal_scale)
     excess = bound.excess + zero
@@ -112,6 +113,8 @@ def weigh(
         met = (primal.value <= goals[0]) & (dual.value <= goals[1])
         due = late | ((excess > allowed) & (met | (seen.at_floor > 0)))
         excess = loop.when(due, lambda first: jnp.fmin(first, sharper()), excess, rare=True)
+    if r.slack is not None and options.atol is None and not bound.suffices:
+        excess = jnp.where(r.slack.value > share * r.slack.size + r.slack.floor, jnp.inf, excess)
     # While the objective is in doubt, the residuals must go on down to their rounding.
     goals = [jnp.where(excess > allowed, 0, goal) for goal in goals]
 

@@ -74,11 +74,11 @@ def factor(data: Data, maps: Sequence[Spectral], gain: Map, shift: chex.Numeric)
     return solve
 
 
-def weakest_curvature(at: Split) -> chex.Numeric:
+def weakest_curvature(at: Split) -> jax.Array:
     """The least curvature of a semidefinite cone's face, as at an eigenvalue that nearly ties."""
     slopes = [J.values.ravel() for J in at.jacobians if isinstance(J, Congruence)]
     if not slopes:
-        return 1.0
+        return jnp.ones((), at.s.dtype)
     bends = 1 - jnp.concatenate(slopes)
     return jnp.min(jnp.where(bends > 0, bends, 1))
 

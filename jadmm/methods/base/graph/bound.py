@@ -15,8 +15,7 @@ import jax.numpy as jnp
 
 from jadmm.linalg import tree
 from jadmm.linalg.maps import Dense
-from jadmm.linalg.power import probe
-from jadmm.methods.base.excess import Estimate
+from jadmm.methods.base.excess import Estimate, blur_cost
 from jadmm.methods.base.graph.table import Table
 from jadmm.prox.function import Function
 from jadmm.prox.numerics import reciprocal
@@ -50,8 +49,7 @@ class Answer(NamedTuple):
 
         def cost(terms: jax.Array) -> jax.Array:
             """What a rounding of terms of this norm does to the loss."""
-            blurred = g(z + eps * terms / len(z) ** 0.5 * probe(z))
-            return jnp.nan_to_num(jnp.abs(blurred - loss), nan=0, posinf=0)
+            return blur_cost(g, z, eps * terms / len(z) ** 0.5)
 
         # Terms that cancel in Ax leave more rounding in the objective than the responses' own.
         terms = tree.norm(table.lengths * x)

@@ -19,7 +19,7 @@ from jadmm.methods.base.admm_state import CURVED_RELAXATION, ADMMState, Lead, is
 from jadmm.methods.base.constraint import checked_start, first_z, shapes, spread
 from jadmm.methods.base.excess import Estimate, is_finite, unwrapped
 from jadmm.methods.base.graph import bound, newton
-from jadmm.methods.base.graph.table import Table
+from jadmm.methods.base.graph.table import Table, ties_of
 from jadmm.methods.base.method import Method, Report, Residuals, balanced_rho, objective
 from jadmm.methods.base.newton import is_known
 from jadmm.methods.base.separation import separated
@@ -32,7 +32,7 @@ from jadmm.pytree import static
 
 # No table that is longer than this on both sides is factored.
 _FACTOR_SIZE = 2000
-# Penalties and sets that take one step for all of x, and whose prox is cheap.
+# Penalties and sets that join x's entries, and whose prox is cheap.
 _JOINT = (prox.GroupL2, prox.L2Norm, prox.Simplex, prox.L1Ball, prox.L2Ball)
 
 
@@ -54,7 +54,7 @@ def suits(f: Any, g: Any, A: LinearMap, B: LinearMap, x0: Any) -> bool:
 
 
 class GraphForm(Method):
-    """The method, for an x that is a vector unless it `is_matrix`.
+    """The method, for an x that is shaped `like` this array.
 
     If it `relaxes`, the state holds a `Lead`, which neither Anderson nor a derivative could follow.
     """
@@ -64,7 +64,7 @@ class GraphForm(Method):
     A: Dense
     c: Any
     z0: Any
-    is_matrix: bool = static()
+    like: jax.Array
     relaxes: bool = static()
     table: Table = dataclasses.field(init=False, repr=False)
     exact: bool = static(default=False, init=False, repr=False)
@@ -80,7 +80,7 @@ class GraphForm(Method):
         m, n = self.A.shape
         is_heavy = self.g.offers(prox.Differentiable) and not self.f.offers(prox.Differentiable)
         copy = 1.0 if is_heavy else min(n / m, 1) ** 0.25
-        table = Table.of(self.A.entries, 1 + self.is_matrix, is_entrywise(self.f), copy)
+        table = Table.of(self.A.entries, self.like.ndim, ties_of(self.f, self.like.shape), copy)
         vars(self).update(table=table, exact=False)
 
     def init(self, x0: Any) -> ADMMState:
