@@ -16,7 +16,7 @@ COUNTS = {
     ("lasso", False): 460,
     ("qp", True): 1425,
     ("qp", False): 658,
-    ("layer", True): 1211,
+    ("layer", True): 1337,  # With the change of units that a cone far from 1 needs.
     ("logistic", True): 543,
     ("admm", True): 669,
 }

@@ -102,7 +102,9 @@ def verdicts(loss, tables, dtype):
         np.stack(parts).astype(dtype)
         for parts in zip(*(posed(loss, t) for t in tables), strict=True)
     ]
-    solution, found = _batched(loss)(*data), []
+    found = []
+    with jadmm.tuning(pool_width=1):  # A few run to the limit, and would drag a wide pool along.
+        solution = _batched(loss)(*data)
     for *one, x, status in zip(*data, np.asarray(solution.x), solution.status, strict=True):
         best, value, start = (objective(loss, *one, at) for at in (minimiser(loss, *one), x, 0 * x))
         # Near an optimum of zero, the rounding of the responses stands in.
@@ -115,12 +117,14 @@ def verdicts(loss, tables, dtype):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=140)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("losses", nargs="*", default=LOSSES)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    seeds = range(options.first, options.first + options.seeds)
     for loss in options.losses:
         for shape in (raw_tables.TALL, raw_tables.WIDE):
-            tables = [raw_tables.table(seed, shape) for seed in range(options.seeds)]
+            tables = [raw_tables.table(seed, shape) for seed in seeds]
             for dtype in ("float32", "float64"):
                 found, solution = verdicts(loss, tables, dtype)
                 pairs = zip(tables, found, strict=True)

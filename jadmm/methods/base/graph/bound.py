@@ -19,9 +19,14 @@ from jadmm.methods.base.excess import Estimate, blur_cost
 from jadmm.methods.base.graph.table import Table
 from jadmm.prox.function import Function
 from jadmm.prox.numerics import reciprocal
+from jadmm.prox.protocols import Differentiable
 
 # A prediction, or a singular value, is uncertain by this many roundings.
 _ROUNDINGS = 4
+# A share of the objective that no tolerance minds, and that float32 still shows.
+_TRIFLE = 1e-5
+# Where the predictions do not change, the optimum is taken to be within this many times x's size.
+_FURTHEST = 16
 
 
 class Answer(NamedTuple):
@@ -64,7 +69,7 @@ class Answer(NamedTuple):
 
     def _gain(self, y: jax.Array, slope: jax.Array, size: jax.Array) -> jax.Array:
         """About the most that ⟨s, x − x*⟩ can be."""
-        (f, _, A, table, x, z, _), eps = self, jnp.finfo(y.dtype).eps
+        (f, g, A, table, x, z, _), eps = self, jnp.finfo(y.dtype).eps
         slope, own = slope / table.lengths, tree.norm(table.lengths * x)
         parts, values = table.Vt(slope), table.values.ravel()
         rest = slope - table.Vt.adjoint(parts, x)
@@ -74,7 +79,8 @@ class Answer(NamedTuple):
         by_loss = jnp.where(is_resolved, span / values, own)
 
         def gain(steepness: jax.Array, downhill: jax.Array, far: jax.Array) -> jax.Array:
-            rise = f(x + far * downhill) - f(x)
+            # Entries at zero are left there, as a blend of several directions might leave them.
+            rise = f(x + far * jnp.where(x == 0, 0, downhill)) - f(x)
             by_penalty = jnp.where(rise > size, far * size / rise, far)
             return steepness * jnp.clip(own, by_penalty, far)
 
@@ -84,9 +90,19 @@ class Answer(NamedTuple):
             return gain(steepness, downhill, far)
 
         gains = jax.vmap(along)(table.Vt.entries, parts, by_loss)
+        leftover = tree.norm(rest)
+        unseen = gain(leftover, -rest * reciprocal(leftover) / table.lengths, _FURTHEST * own)
+        usual = tree.norm(gains) + unseen
+
         # A wild entry is most of its column's length, but resists nothing where its loss is flat.
         felt = table.felt_lengths(A, y)
         tamed = slope * table.lengths / felt
         steepness = tree.norm(tamed)
-        past_wild = gain(steepness, -tamed * reciprocal(steepness) / felt, span)
-        return jnp.maximum(tree.norm(gains) + tree.norm(rest) * own, past_wild)
+        downhill = -tamed * reciprocal(steepness) / felt
+        past_wild = gain(steepness, downhill, span)
+        if g.offers(Differentiable):  # A kink can block a line and leave a way round it.
+            trifle = _TRIFLE * size
+            move = A(downhill) * trifle * reciprocal(steepness)
+            is_resisted = g(z + move) - g(z) - tree.vdot(y, move) >= trifle
+            past_wild = jnp.where(is_resisted, 0, past_wild)
+        return jnp.maximum(usual, past_wild)
