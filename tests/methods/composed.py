@@ -118,6 +118,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=140)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--dtypes", nargs="*", default=["float32", "float64"])
     parser.add_argument("losses", nargs="*", default=LOSSES)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -125,7 +126,7 @@ if __name__ == "__main__":
     for loss in options.losses:
         for shape in (raw_tables.TALL, raw_tables.WIDE):
             tables = [raw_tables.table(seed, shape) for seed in seeds]
-            for dtype in ("float32", "float64"):
+            for dtype in options.dtypes:
                 found, solution = verdicts(loss, tables, dtype)
                 pairs = zip(tables, found, strict=True)
                 left = collections.Counter(f"{t.kind} {end}" for t, end in pairs if end != "solved")

@@ -27,6 +27,8 @@ _ROUNDINGS = 4
 _TRIFLE = 1e-5
 # Where the predictions do not change, the optimum is taken to be within this many times x's size.
 _FURTHEST = 16
+# A column has a wild entry if it is this many times longer than the loss feels it to be.
+_WILD = 8
 
 
 class Answer(NamedTuple):
@@ -47,7 +49,7 @@ class Answer(NamedTuple):
 
     def estimate(self, y: jax.Array, slope: jax.Array) -> Estimate:
         """The bound, for this y and s."""
-        (f, g, A, table, x, z, image), eps = self, jnp.finfo(y.dtype).eps
+        (f, g, A, _, x, z, image), eps = self, jnp.finfo(y.dtype).eps
         penalty, loss, value = f(x), g(z), self.value()
         size = jnp.abs(penalty) + jnp.abs(loss)
         slack = jnp.abs(value - penalty - loss - tree.vdot(y, image - z))
@@ -57,7 +59,7 @@ class Answer(NamedTuple):
             return blur_cost(g, z, eps * terms / len(z) ** 0.5)
 
         # Terms that cancel in Ax leave more rounding in the objective than the responses' own.
-        terms = tree.norm(table.lengths * x)
+        terms = self._length
         of_terms, of_data = jax.vmap(cost)(jnp.stack([terms, _ROUNDINGS * tree.norm(A(x))]))
         rounding = eps * tree.norm(y) * terms / len(z) ** 0.5 + jnp.maximum(of_terms - of_data, 0)
         excess = slack + self._gain(y, slope, size) + rounding
@@ -69,40 +71,62 @@ class Answer(NamedTuple):
 
     def _gain(self, y: jax.Array, slope: jax.Array, size: jax.Array) -> jax.Array:
         """About the most that ⟨s, x − x*⟩ can be."""
-        (f, g, A, table, x, z, _), eps = self, jnp.finfo(y.dtype).eps
-        slope, own = slope / table.lengths, tree.norm(table.lengths * x)
-        parts, values = table.Vt(slope), table.values.ravel()
-        rest = slope - table.Vt.adjoint(parts, x)
-        span = jnp.maximum(tree.norm(z), size * reciprocal(tree.norm(y)))
-        # Where the table does not resolve a direction, x's own size is all that is known.
-        is_resolved = values > _ROUNDINGS * len(x) ** 0.5 * eps * table.norm
-        by_loss = jnp.where(is_resolved, span / values, own)
-
-        def gain(steepness: jax.Array, downhill: jax.Array, far: jax.Array) -> jax.Array:
-            # Entries at zero are left there, as a blend of several directions might leave them.
-            rise = f(x + far * jnp.where(x == 0, 0, downhill)) - f(x)
-            by_penalty = jnp.where(rise > size, far * size / rise, far)
-            return steepness * jnp.clip(own, by_penalty, far)
+        table, x = self.table, self.x
+        scaled = slope / table.lengths
+        parts = table.Vt(scaled)
+        rest = scaled - table.Vt.adjoint(parts, x)
+        distances = self._distances(self._span(y, size))
 
         def along(vector: jax.Array, part: jax.Array, far: jax.Array) -> jax.Array:
-            steepness = tree.norm(part)
-            downhill = -jnp.tensordot(vector, part * reciprocal(steepness), 0) / table.lengths
-            return gain(steepness, downhill, far)
+            return self._downhill(jnp.tensordot(vector, part, 0), table.lengths, far, size)
 
-        gains = jax.vmap(along)(table.Vt.entries, parts, by_loss)
-        leftover = tree.norm(rest)
-        unseen = gain(leftover, -rest * reciprocal(leftover) / table.lengths, _FURTHEST * own)
-        usual = tree.norm(gains) + unseen
+        seen = tree.norm(jax.vmap(along)(table.Vt.entries, parts, distances))
+        unseen = self._downhill(rest, table.lengths, _FURTHEST * self._length, size)
+        return seen + unseen + self._past_wild(y, slope, jnp.max(distances), size)
 
-        # A wild entry is most of its column's length, but resists nothing where its loss is flat.
-        felt = table.felt_lengths(A, y)
-        tamed = slope * table.lengths / felt
-        steepness = tree.norm(tamed)
-        downhill = -tamed * reciprocal(steepness) / felt
-        past_wild = gain(steepness, downhill, span)
-        if g.offers(Differentiable):  # A kink can block a line and leave a way round it.
-            trifle = _TRIFLE * size
-            move = A(downhill) * trifle * reciprocal(steepness)
-            is_resisted = g(z + move) - g(z) - tree.vdot(y, move) >= trifle
-            past_wild = jnp.where(is_resisted, 0, past_wild)
-        return jnp.maximum(usual, past_wild)
+    def _span(self, y: jax.Array, size: jax.Array) -> jax.Array:
+        """The predictions' size, or the change in them that would use up the whole objective."""
+        g, steepness = self.g, tree.norm(y)
+        if g.offers(Differentiable):  # Near an exact fit, its slope says nothing of its scale.
+            at_zero = g.gradient(self.image - self.A(self.x))  # type: ignore[attr-defined]
+            steepness = jnp.maximum(steepness, jnp.nan_to_num(tree.norm(at_zero), posinf=0))
+        return jnp.maximum(tree.norm(self.z), size * reciprocal(steepness))
+
+    def _distances(self, span: jax.Array) -> jax.Array:
+        """How far along each singular vector the predictions change by `span`."""
+        values, eps = self.table.values.ravel(), jnp.finfo(span.dtype).eps
+        least = _ROUNDINGS * len(self.x) ** 0.5 * eps * self.table.norm
+        # A value lost in rounding stands for dependent columns, along which only x's own size is
+        # known. Not so if others lead down to it, as with powers of a year.
+        is_graded = jnp.any((least < values) & (values < eps**0.5 * self.table.norm))
+        is_null = (values <= least) & ~is_graded
+        return jnp.where(is_null, self._length, span / jnp.maximum(values, least))
+
+    def _past_wild(
+        self, y: jax.Array, slope: jax.Array, far: jax.Array, size: jax.Array
+    ) -> jax.Array:
+        """The gain in columns whose length is a wild entry's, if the loss is flat on its row."""
+        g, z, felt = self.g, self.z, self.table.felt_lengths(self.A, y)
+        scaled = jnp.where(_WILD * felt < self.table.lengths, slope / felt, 0)
+        gain = self._downhill(scaled, felt, far, size)
+        if not g.offers(Differentiable):  # A kink can block a line and leave a way round it.
+            return gain
+        trifle = _TRIFLE * size
+        move = -self.A(scaled / felt) * trifle * reciprocal(tree.vdot(scaled, scaled))
+        is_resisted = g(z + move) - g(z) - tree.vdot(y, move) >= trifle
+        return jnp.where(is_resisted, 0, gain)
+
+    def _downhill(
+        self, slope: jax.Array, units: jax.Array, far: jax.Array, size: jax.Array
+    ) -> jax.Array:
+        """The gain from this slope in units·x, over a distance `far` unless f forbids so much."""
+        f, x, steepness = self.f, self.x, tree.norm(slope)
+        # Entries at zero are left there, as a blend of several directions might leave them.
+        direction = jnp.where(x == 0, 0, -slope * reciprocal(steepness) / units)
+        rise = f(x + far * direction) - f(x)
+        by_penalty = jnp.where(rise > size, far * size / rise, far)
+        return steepness * jnp.clip(self._length, by_penalty, far)
+
+    @property
+    def _length(self) -> jax.Array:
+        return tree.norm(self.table.lengths * self.x)
