@@ -14,6 +14,7 @@ import jadmm
 from jadmm import Status, prox
 from tests import raw_tables
 from tests.methods import composed
+from tests.test_accelerators import faults
 
 slow = pytest.mark.slow
 DTYPES = [np.float32, pytest.param(np.float64, marks=slow)]
@@ -227,3 +228,12 @@ def test_consensus_takes_a_smooth_loss_for_each_block_of_rows():
 def test_a_matrix_of_responses_is_pointed_to_the_multi_task_recipe():
     with pytest.raises(ValueError, match=r"pass b\.T.*multi-task lasso"):
         jadmm.group_lasso(np.ones((5, 2)), np.ones((5, 3)), 1.0, [[0], [1]])
+
+
+@slow
+@pytest.mark.parametrize("loss", composed.LOSSES)
+def test_a_batch_of_fits_and_its_gradient_lower_for_a_tpu(loss):
+    def total(A, b):
+        return jax.vmap(lambda b: composed.solve(loss, A, b, 0.1).x)(b).sum()
+
+    assert not faults(jax.grad(total, (0, 1)), "tpu", (12, 4), (3, 12))

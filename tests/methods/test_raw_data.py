@@ -26,7 +26,7 @@ def _in_blocks(A, b, lam, x0):
 LASSOS = {
     "admm": _direct("admm"),
     "admm swapped": lambda A, b, lam, x0: jadmm.admm(prox.L1(lam), prox.LeastSquares(A, b), x0),
-    "admm linearised": lambda A, b, lam, x0: jadmm.admm(
+    "admm with a table": lambda A, b, lam, x0: jadmm.admm(
         prox.L1(lam), prox.SquaredL2(1.0, b), x0, A=A
     ),
     "douglas_rachford": _direct("douglas_rachford"),
@@ -41,7 +41,7 @@ LASSOS = {
 # feel its condition in full.
 HARD = {"years", "mixture"}
 ALSO_HARD = {
-    "admm linearised": {"offsets", "units", "wild"},
+    "admm with a table": {"offsets", "units", "wild"},
     "forward_backward": {"offsets"},
     "consensus": {"offsets"},
 }
