@@ -14,6 +14,8 @@ from jadmm.phases.interior_point import InteriorPoint, Point, State
 _STEPS = 60
 # A point with a larger error than this is no minimiser.
 _WORST_ERROR = 1e-3
+# A slack that ends this many times its size at the solution is held by the barrier alone.
+_GROWN = 4
 
 
 class CentralPath(InteriorPoint):
@@ -39,10 +41,14 @@ class CentralPath(InteriorPoint):
         def is_off(carry: tuple[State, jax.Array]) -> jax.Array:
             return (carry[0].error > program.digits.solved) & (carry[1] < _STEPS)
 
-        first = measured(self._centred(x, y, mu)), jnp.int32(0)
-        end, _ = lax.while_loop(is_off, step, loop.varying(first))
+        start = self._centred(x, y, mu)
+        end, _ = lax.while_loop(is_off, step, loop.varying((measured(start), jnp.int32(0))))
+        # A slack that grows until the dtype loses its curvature may be growing for ever.
+        has_grown = self.has_slack & (end.at.slack > _GROWN * start.slack)
+        is_lost = jnp.any(has_grown & (mu < program.digits.faint * end.at.slack**2))
         found = end.at.x, self._net(end.at.multiplier)
-        return tree.where(end.error <= _WORST_ERROR, found, tree.scale(jnp.nan, found))
+        is_found = (end.error <= _WORST_ERROR) & ~is_lost
+        return tree.where(is_found, found, tree.scale(jnp.nan, found))
 
     def _centred(self, x: jax.Array, y: jax.Array, mu: jax.Array) -> Point:
         """Each slack and multiplier, raised alike until their product is mu."""

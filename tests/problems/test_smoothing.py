@@ -136,6 +136,21 @@ def test_with_no_minimiser_the_derivative_is_nan():
     assert np.isnan(gradient(np.array([1.0, 0]))).all()
 
 
+@slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_slack_that_is_nearly_free_has_its_derivative_or_nan(dtype):
+    A = np.array([[1, 2], [-1, 3]], dtype)
+
+    def slack(prices):
+        return A[1] @ jadmm.qp(0 * A, prices @ A, A, 0, np.inf, smoothing=1.0).x
+
+    prices = np.array([[1, price] for price in (1, 1e-2, 1e-4, 0)], dtype)
+    found = np.asarray(jax.jit(jax.vmap(jax.grad(slack)))(prices))[:, 1]
+    assert np.isfinite(found[:2]).all() and np.isnan(found[-1])
+    is_given = np.isfinite(found)
+    np.testing.assert_allclose(found[is_given], -1 / prices[is_given, 1] ** 2, rtol=0.02)
+
+
 @pytest.mark.parametrize("smoothing", [-1, 0, np.inf, np.nan])
 def test_a_smoothing_out_of_range_is_refused(smoothing):
     with pytest.raises(ValueError, match="smoothing"):
