@@ -153,7 +153,7 @@ class Run(NamedTuple):
 
 
 class Result(NamedTuple):
-    """The last T(u), with its z, and T(u) − u, which tends to a ray if there is no solution.
+    """The last T(u), with its z, and its move, which tends to a ray if there is no solution.
 
     It `is_steady` if that move is hardly shorter than it was at the anchor, as a ray's would be.
     """
@@ -255,7 +255,11 @@ def _burst(
         first_error = jnp.where(run.age == 0, error, run.first_error)
         moved = _anchored(run.at, at, run.anchor, run.age)
         run = run._replace(at=moved, age=run.age + 1, first_error=first_error)
-        return run, Result(at, z, move, error > _NECESSARY * first_error), error
+        # Once u has run far off, one move is mostly rounding, and only their sum shows the ray.
+        digits = Digits.of(error.dtype)
+        is_blurred = digits.eps * tree.norm(at) > digits.solved * tree.norm(move)
+        ray = tree.where(is_blurred, tree.sub(at, run.anchor), move)
+        return run, Result(at, z, ray, error > _NECESSARY * first_error), error
 
     run = tree.where(steps > 1, measured(run)[0], run)
     run = _repeat(matrices, terms, run, jnp.maximum(steps - 2, 0))
