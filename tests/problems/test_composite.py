@@ -7,7 +7,7 @@ import pytest
 
 import jadmm
 from jadmm import Status
-from jadmm.problems.penalised import systems as newton
+from jadmm.methods.base import systems as newton
 from tests.problems.cases import CASES, batch, clarabel, generalized_model
 from tests.reference import assert_close
 
