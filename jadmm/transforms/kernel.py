@@ -2,8 +2,8 @@
 
 XLA makes a kernel of each fused operation, which takes some 15 ms to compile and 50 ns to start.
 A nest of loops that is one kernel pays neither, so its loops may be short, and as long as the
-instance needs. Recent JAX compiles such a nest whole. Older JAX does so for a call with a tag, and
-without it gives the same answers several times more slowly. `inside` has what to write it with.
+instance needs. XLA compiles such a nest whole for a call with a tag, and without it gives the same
+answers up to several times more slowly. `inside` has what to write it with.
 """
 
 import functools
@@ -19,8 +19,8 @@ from jax.extend.core import jaxprs_in_params
 
 from jadmm.transforms import inside
 
-# From this version on, XLA needs no tag.
-_UNTAGGED_FROM = (0, 12)
+# In these versions XLA needs no tag. Later ones leave a large nest's outer loops out again.
+_UNTAGGED = {(0, 12, 0), (0, 12, 1)}
 # XLA hands any other operation to a library or to its runtime, which one function cannot call.
 _OPERATIONS = frozenset(
     """
@@ -115,7 +115,7 @@ def _compiled_whole(fn: Callable[..., Any], args: tuple) -> chex.ArrayTree:
 
 def _tagged(results: chex.ArrayTree) -> chex.ArrayTree:
     """The results of a call, which is thereby marked as one kernel, if this JAX needs that."""
-    if jax.__version_info__ >= _UNTAGGED_FROM:
+    if jax.__version_info__ in _UNTAGGED:
         return results
     try:
         from jax.experimental.xla_metadata import set_xla_metadata
