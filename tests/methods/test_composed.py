@@ -140,6 +140,13 @@ def test_a_small_residual_at_many_kinks_does_not_pass_for_an_optimum():
         assert status != Status.CONVERGED or objective.value == pytest.approx(best, rel=1e-3)
 
 
+def test_a_list_of_terms_takes_a_map_that_returns_a_tuple():
+    terms = prox.Separable([prox.L1(), prox.NonNegative()])
+    near = prox.SquaredL2(1.0, np.array([3.0, -2.0]))
+    solution = jadmm.admm(near, terms, np.zeros(2), A=lambda x: (x, x)).check()
+    np.testing.assert_allclose(solution.x, [2, 0], atol=1e-6)
+
+
 def _blurred():
     sharp = np.kron(np.random.default_rng(0).random((4, 4)), np.ones((8, 8)))
     seen = scipy.ndimage.uniform_filter(sharp, 3, mode="wrap")

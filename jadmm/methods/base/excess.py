@@ -189,9 +189,7 @@ def _pieces(g: Function, *points: Any) -> list[tuple]:
     """The terms of a `Separable`, each with its parts of the points."""
     if not isinstance(g, prox.Separable):
         return [(g, *points)]
-    parts, structure = jax.tree.flatten(g.fs, lambda node: isinstance(node, Function))
-    shares = map(structure.flatten_up_to, points)  # type: ignore[attr-defined]
-    return [piece for own in zip(parts, *shares, strict=True) for piece in _pieces(*own)]
+    return [piece for own in g._each(_pieces, *points) for piece in own]
 
 
 def is_finite(g: Function) -> bool:
