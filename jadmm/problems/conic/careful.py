@@ -29,6 +29,8 @@ _SUBPROBLEM_STEPS = 33
 _FIRST_ROUNDS, _LATER_ROUNDS = 8, 4
 # The method converges only once the frame stays put.
 _MOST_CHANGES = 16
+# In a moved frame, four roundings of the gap's terms must fit within the promise.
+_WIDEST_FLOOR = scales.ROUNDINGS / 4
 
 
 class _Model(NamedTuple):
@@ -96,7 +98,7 @@ class Careful(Phase):
         allowed = jnp.where(turn.live, turn.steps, 0)
         target = data.replace(q=jnp.where(had_ray, 0, data.q))
         end, steps = _subproblem(target, last.iterate, jnp.minimum(allowed, _SUBPROBLEM_STEPS))
-        point = Point(end.x, -end.z, end.y)
+        point = _point_of(end)
 
         rtol = relative_tolerance(data, self.options)
         search = last.search.examined(data, point, (end.y_move, end.x_move), rtol)
@@ -104,9 +106,10 @@ class Careful(Phase):
 
         limit = jnp.where(search.has_ray, 0, jnp.minimum(allowed - steps, newton.STEPS))
         point, more = newton.finish(data, point, newton.balance(point), rtol, limit)
-        found = excess.checked(data, point, self.options, turn.live, is_far=last.changes > 0)
-        found = search.concluded(_framed(data, found, last.frame, last.changes > 0, rtol))
-        step = reframe.suited(data, Point(end.x, -end.z, end.y))
+        has_moved = last.changes > 0
+        found = excess.checked(data, point, self.options, turn.live, is_far=has_moved)
+        found = search.concluded(_framed(data, found, last.frame, has_moved, rtol))
+        step = reframe.suited(data, _point_of(end))
         following = last._replace(iterate=end, search=search, age=last.age + 1)
         return Advance(following, found._replace(hint=step), steps + more)
 
@@ -116,8 +119,8 @@ class Careful(Phase):
         return last, ~_is_due(last, found.hint)
 
     def next_method(self, last: _Round, found: Certificate) -> tuple[_Round, jax.Array]:
-        at, step = last.iterate, found.hint
-        point = step.inward(self.data.product, Point(at.x, -at.z, at.y))
+        step = found.hint
+        point = step.inward(self.data.product, _point_of(last.iterate))
         # The turn has rounded the point off its cones.
         s, y, _ = self.data.product.split(point.s - point.y)
         search = Search.start(*tree.zeros_like(last.search.rays[:2]))
@@ -125,10 +128,10 @@ class Careful(Phase):
         return _Round(iterate, search, frame, jnp.int32(0), last.changes + 1), _is_due(last, step)
 
     def leave(self, last: _Round, entered: Run) -> Run:
-        at, rays = last.iterate, last.search.rays
+        rays = last.search.rays
         outward = functools.partial(last.frame.outward, self.data.product)
         x_ray, _, y_ray = outward(Point(rays.x, rays.y, rays.y))
-        return entered._replace(point=outward(Point(at.x, -at.z, at.y)), rays=(y_ray, x_ray))
+        return entered._replace(point=outward(_point_of(last.iterate)), rays=(y_ray, x_ray))
 
 
 def _is_due(last: _Round, step: Frame) -> jax.Array:
@@ -155,7 +158,7 @@ def _framed(
         reach += jnp.sqrt(data.weight * jnp.abs(data.P.diagonal()))
     slopes = ~everywhere(jnp.abs(data.stationarity(x, y)) <= (rtol + data.eps) * reach)
     gap = found.errors[-1]
-    cancels = gap.floor > scales.ROUNDINGS * coarsest(rtol, rtol.dtype) * gap.size / 4
+    cancels = gap.floor > _WIDEST_FLOOR * coarsest(rtol, rtol.dtype) * gap.size
     is_lost = has_moved & (slopes | cancels)
     excess = found.excess._replace(value=jnp.where(is_lost, jnp.inf, found.excess.value))
     return found._replace(point=found.point._replace(frame=frame), excess=excess)
@@ -163,6 +166,10 @@ def _framed(
 
 def _begin(point: Point) -> Iterate:
     return multipliers.begin(point.x, -point.s, point.y, jnp.ones_like(point.x[0]))
+
+
+def _point_of(at: Iterate) -> Point:
+    return Point(at.x, -at.z, at.y)
 
 
 def _subproblem(data: Data, at: Iterate, limit: jax.Array) -> tuple[Iterate, jax.Array]:
